@@ -1,0 +1,160 @@
+import functools as ft
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jaxtyping import PyTree
+
+from . import _checks as checks
+from . import _tree as tree
+from ._search import Record
+from ._solver.base import AbstractStabilizedSolver
+from ._taped_loop import TapedLoop
+
+
+class ReversibleAdjoint(diffrax.AbstractAdjoint):
+    """Backpropagates through this package's solvers without rerunning any stage.
+
+    The forward pass keeps each step's start and last stage. The backward pass runs the
+    stages in reverse from there, so the gradient is that of the discrete solve, and
+    memory does not depend on the number of stages.
+
+    Memory is set aside for `max_steps` steps, at about three states each. So pass
+    `diffeqsolve` a tight `max_steps`, or use `checkpoint_every`.
+
+    **Arguments:**
+
+    - `checkpoint_every`: keep only the state at every so many steps, and solve each
+        stretch again when the backward pass reaches it. That costs one more solve. A
+        value near √`max_steps` takes the least memory.
+    """
+
+    checkpoint_every: int | None = eqx.field(static=True)
+
+    def __init__(self, checkpoint_every: int | None = None):
+        if checkpoint_every is not None:
+            checkpoint_every = checks.integer("checkpoint_every", checkpoint_every, 1)
+        self.checkpoint_every = checkpoint_every
+
+    def loop(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self,
+        *,
+        terms: PyTree[diffrax.AbstractTerm],
+        solver: diffrax.AbstractSolver,
+        args: PyTree,
+        init_state: Any,
+        max_steps: int | None,
+        throw: bool,
+        passed_solver_state: bool,
+        passed_controller_state: bool,
+        **kwargs: Any,
+    ) -> Any:
+        del throw, passed_solver_state, passed_controller_state
+        if not isinstance(solver, AbstractStabilizedSolver):
+            raise ValueError(
+                f"`ReversibleAdjoint` cannot reverse `{type(solver).__name__}`: it "
+                "needs a solver of `diffrax_skrock`, not wrapped in another. Use "
+                "`diffrax.RecursiveCheckpointAdjoint`."
+            )
+        if max_steps is None:
+            raise ValueError(
+                "`ReversibleAdjoint` needs `diffeqsolve(..., max_steps=...)`, to know "
+                "how much memory to set aside."
+            )
+        is_unsafe = lambda x: isinstance(x, diffrax.UnsafeBrownianPath)
+        if any(map(is_unsafe, jtu.tree_leaves(terms, is_leaf=is_unsafe))):
+            raise ValueError(
+                "`ReversibleAdjoint` does not support `UnsafeBrownianPath`. Use "
+                "`GridBrownianPath`, which is as fast."
+            )
+
+        def record(x):
+            equation = solver._equation(terms, x.tprev, x.tnext, x.y, args)
+            return solver._record(terms, equation, x.y, args, x.solver_state)
+
+        blank = tree.zeros_like(eqx.filter_eval_shape(record, init_state))
+        return self._loop(
+            terms=terms,
+            solver=_Replayed(solver),
+            args=args,
+            init_state=_attach(init_state, blank),
+            max_steps=max_steps,
+            inner_while_loop=ft.partial(eqxi.while_loop, kind="checkpointed"),
+            outer_while_loop=ft.partial(self._while_loop, record, blank),
+            **kwargs,
+        )
+
+    def _while_loop(
+        self,
+        record: Callable[[Any], Record],
+        blank: Record,
+        cond: Callable,
+        body: Callable,
+        init: Any,
+        *,
+        max_steps: int,
+        buffers: Callable,
+    ) -> Any:
+        def running(x):
+            return cond(x) & (x.num_steps < max_steps)
+
+        def play(x, record):
+            # One masked iteration, with the buffers that Diffrax's body expects.
+            once = lambda x: _detach(body(_attach(x, record)))
+            return eqxi.while_loop(
+                running, once, x, max_steps=1, buffers=buffers, kind="bounded"
+            )
+
+        x = jtu.tree_map(jnp.asarray, _detach(init))
+        is_running = eqx.filter_closure_convert(running, x)
+        length = max(min(self.checkpoint_every or max_steps, max_steps), 1)
+        loop = TapedLoop(
+            is_running,
+            eqx.filter_closure_convert(record, x),
+            eqx.filter_closure_convert(play, x, blank),
+            length,
+            buffers,
+        )
+        if length < max_steps:
+            stretches = math.ceil(max_steps / length)
+            loop = TapedLoop(is_running, lambda _: None, loop, stretches, buffers)
+        return loop(x)
+
+
+def _attach(x: Any, record: Record) -> Any:
+    return eqx.tree_at(lambda x: x.solver_state, x, (x.solver_state, record))
+
+
+def _detach(x: Any) -> Any:
+    return eqx.tree_at(lambda x: x.solver_state, x, x.solver_state[0])
+
+
+class _Replayed(diffrax.AbstractWrappedSolver):
+    """Takes each step from the record that rides along with the solver state."""
+
+    solver: AbstractStabilizedSolver
+
+    term_structure: ClassVar = AbstractStabilizedSolver.term_structure
+    interpolation_cls: ClassVar = AbstractStabilizedSolver.interpolation_cls
+
+    def error_order(self, terms):
+        return self.solver.error_order(terms)
+
+    def init(self, terms, t0, t1, y0, args):
+        return self.solver.init(terms, t0, t1, y0, args)
+
+    def step(self, terms, t0, t1, y0, args, solver_state, made_jump):
+        state, record = solver_state
+        equation = self.solver._equation(terms, t0, t1, y0, args)
+        y1, error, dense, state, result = self.solver._play(
+            equation, y0, state._carry, record
+        )
+        return y1, error, dense, (state, record), result
+
+    def func(self, terms, t0, y0, args):
+        return self.solver.func(terms, t0, y0, args)

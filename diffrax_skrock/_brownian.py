@@ -1,0 +1,189 @@
+import math
+from typing import ClassVar, Literal
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import jax.tree_util as jtu
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from . import _checks as checks
+from . import _tree as tree
+from ._types import Count, Scalar, ScalarLike, Y
+
+Increments = Literal["gaussian", "three_point"]
+
+
+def check_increments(increments: Increments) -> Increments:
+    if increments not in ("gaussian", "three_point"):
+        raise ValueError(
+            f'`increments` must be "gaussian" or "three_point", got {increments!r}.'
+        )
+    return increments
+
+
+def draw(key: PRNGKeyArray, like: PyTree, increments: Increments = "gaussian") -> Y:
+    """Independent variables of mean 0 and variance 1, shaped as `like`."""
+
+    def leaf(key, x):
+        if increments == "gaussian":
+            return jr.normal(key, x.shape, x.dtype)
+        u = jr.uniform(key, x.shape, x.dtype)
+        sign = (u > 5 / 6).astype(x.dtype) - (u < 1 / 6).astype(x.dtype)
+        return math.sqrt(3) * sign
+
+    leaves, structure = jtu.tree_flatten(like)
+    keys = [key] if len(leaves) == 1 else jr.split(key, len(leaves))
+    return structure.unflatten([leaf(k, x) for k, x in zip(keys, leaves)])
+
+
+class GridBrownianPath(diffrax.AbstractBrownianPath):
+    """Brownian motion at one draw per step, in constant memory.
+
+    Each cell `[t0 + k dt, t0 + (k + 1) dt]` has its own increment, keyed by `k`. So the
+    path is a deterministic function of `key`, and is safe to backpropagate through.
+
+    A step over one cell costs one draw, and a step over several cells the sum of
+    theirs. A time inside a cell is reached by bisecting a Brownian bridge, which is
+    consistent but costs a draw per level. For adaptive steps, or for solvers that need
+    Lévy area, use `diffrax.VirtualBrownianTree`.
+
+    **Arguments:**
+
+    - `t0`: the start of the grid.
+    - `t1`: the other end of the interval to be solved over. It may be less than `t0`.
+    - `dt`: the width of a cell, normally the solver's `dt0`. Its sign is ignored.
+    - `shape`: a tuple of integers, or a PyTree of `jax.ShapeDtypeStruct`s.
+    - `key`: a JAX random key.
+    - `increments`: `"gaussian"`, or `"three_point"` for increments of ±√(3 dt) with
+        probability 1/6 each and otherwise 0. Those are bounded and keep weak orders up
+        to 2, but have no strong order.
+    """
+
+    t0: ScalarLike
+    t1: ScalarLike
+    dt: ScalarLike
+    shape: PyTree[jax.ShapeDtypeStruct] = eqx.field(static=True)
+    key: PRNGKeyArray
+    increments: Increments = eqx.field(static=True)
+
+    levy_area: ClassVar = diffrax.BrownianIncrement
+
+    def __init__(
+        self,
+        t0: ScalarLike,
+        t1: ScalarLike,
+        dt: ScalarLike,
+        shape: tuple[int, ...] | PyTree[jax.ShapeDtypeStruct],
+        key: PRNGKeyArray,
+        *,
+        increments: Increments = "gaussian",
+    ):
+        self.t0 = checks.number("t0", t0, lambda _: True, "")
+        self.t1 = checks.number("t1", t1, lambda _: True, "")
+        self.dt = abs(checks.number("dt", dt, lambda x: x != 0, "other than 0"))
+        if isinstance(shape, tuple) and all(isinstance(n, int) for n in shape):
+            shape = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+        for leaf in jtu.tree_leaves(shape):
+            is_struct = isinstance(leaf, jax.ShapeDtypeStruct)
+            if not (is_struct and jnp.issubdtype(leaf.dtype, jnp.floating)):
+                raise ValueError(
+                    "`shape` must be a tuple of integers, or a PyTree of real "
+                    f"floating-point `jax.ShapeDtypeStruct`s, got {shape!r}."
+                )
+        self.shape = shape
+        self.key = checks.key(key)
+        self.increments = check_increments(increments)
+
+    @eqx.filter_jit
+    def evaluate(
+        self,
+        t0: ScalarLike,
+        t1: ScalarLike | None = None,
+        left: bool = True,
+        use_levy: bool = False,
+    ) -> PyTree[Array] | diffrax.BrownianIncrement:
+        """W(t1) − W(t0), or W(t0) − W(self.t0) if `t1` is left out."""
+        del left
+        if t1 is None:
+            t0, t1 = self.t0, t0
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(t0, t1, float)
+        times = jnp.stack([jnp.asarray(t0, dtype), jnp.asarray(t1, dtype)])
+        times = eqxi.nondifferentiable(times, name="The time of a `GridBrownianPath`")
+        cells, fractions = self._locate(jnp.sort(times))
+        w = self._sum_cells(cells[0], cells[1])
+        inside = lambda: self._add_fractions(w, cells, fractions)
+        w = tree.when(jnp.any(fractions > 0), inside, w)
+        w = tree.scale(jnp.sign(times[1] - times[0]) * jnp.sqrt(self._dt(dtype)), w)
+        if use_levy:
+            dt = jtu.tree_map(lambda x: (times[1] - times[0]).astype(x.dtype), w)
+            return diffrax.BrownianIncrement(dt=dt, W=w)
+        return w
+
+    def _dt(self, dtype: jnp.dtype) -> Scalar:
+        return jax.lax.stop_gradient(jnp.asarray(self.dt, dtype))
+
+    def _locate(self, times: Array) -> tuple[Array, Array]:
+        """Each time's cell, and how far into it the time lies."""
+        dtype = times.dtype
+        origin = jax.lax.stop_gradient(jnp.asarray(self.t0, dtype))
+        dt = self._dt(dtype)
+        # Times carry a few units of round-off. Rounding to a power-of-two fraction of a
+        # cell just above that puts a time meant for the grid exactly on it.
+        error = 2 * jnp.finfo(dtype).eps * ((jnp.abs(times) + jnp.abs(origin)) / dt + 1)
+        quantum = jnp.ldexp(jnp.ones_like(error), jnp.frexp(2 * error)[1])
+        quantum = eqx.error_if(
+            quantum,
+            ~(error < 0.25) | (jnp.abs(times - origin) >= 2.0**31 * dt),
+            f"`GridBrownianPath` cannot tell its cells apart at this time in {dtype}. "
+            "Use a larger `dt`, times nearer to 0, or float64.",
+        )
+        position = jnp.round((times - origin) / dt / quantum) * quantum
+        cells = jnp.floor(position)
+        return cells.astype(jnp.int32), position - cells
+
+    def _cell_key(self, cell: Count) -> PRNGKeyArray:
+        return jr.fold_in(self.key, cell.astype(jnp.uint32))
+
+    def _sum_cells(self, start: Count, stop: Count) -> Y:
+        def add_cell(n, w):
+            cell = draw(self._cell_key(start + n), self.shape, self.increments)
+            return tree.where(start + n < stop, tree.add(w, cell), w)
+
+        zeros = jtu.tree_map(lambda x: jnp.zeros(x.shape, x.dtype), self.shape)
+        count = eqxi.unvmap_max(stop - start)
+        return jax.lax.fori_loop(jnp.int32(0), count, add_cell, zeros)
+
+    def _add_fractions(self, w: Y, cells: Array, fractions: Array) -> Y:
+        def add_end(n, w):
+            part = self._within(cells[n], fractions[n])
+            return tree.axpy(2 * n - 1, part, w)
+
+        return jax.lax.fori_loop(0, 2, add_end, w)
+
+    def _within(self, cell: Count, fraction: Scalar) -> Y:
+        """W over the first `fraction` of a cell of unit width, by Lévy's bisection."""
+
+        def bisect(carry):
+            key, fraction, width, across, before = carry
+            # Not `fold_in(key, 0)`: the draw over this interval has used that counter.
+            keys = jr.split(jr.fold_in(key, 2**32 - 1), 3)
+            spread = tree.scale(jnp.sqrt(width) / 2, draw(keys[2], self.shape))
+            left_half = tree.axpy(0.5, across, spread)
+            right = fraction >= 0.5
+            return (
+                keys[right.astype(jnp.int32)],
+                2 * fraction - right.astype(fraction.dtype),
+                width / 2,
+                tree.where(right, tree.sub(across, left_half), left_half),
+                tree.where(right, tree.add(before, left_half), before),
+            )
+
+        key = self._cell_key(cell)
+        across = draw(key, self.shape, self.increments)
+        init = (key, fraction, jnp.ones_like(fraction), across, tree.zeros_like(across))
+        return jax.lax.while_loop(lambda carry: carry[1] > 0, bisect, init)[-1]

@@ -1,0 +1,122 @@
+"""Looks at a step that may have been unstable.
+
+An unstable mode makes the last stage's increment grow. So a step is examined only if
+that increment is twice what it was at the last examination, which costs a well-behaved
+solve one reduction a step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jaxtyping import Array, Float
+
+from . import _tree as tree
+from ._equation import Equation
+from ._method import AbstractMethod, MethodCoefficients, Outcome
+from ._oscillation import spurious_growth
+from ._recurrence import sweep
+from ._spectral_radius import jacobian_action, power_iterate
+from ._state import Memory
+from ._types import Count, Flag, Scalar, Y
+
+# Spurious log growth that is worth curing: this much in one step...
+_NOTABLE = 0.02
+# ...and that must be cured: this much since the last examination.
+_SEVERE = 0.5
+
+Sizes = Float[Array, " leaves"]
+
+
+class Findings(NamedTuple):
+    # h·ρ where the last stage took the drift, and its mode.
+    radius: Scalar
+    direction: Y
+    # The mode decays in truth, so too few stages for it are an instability.
+    decays: Flag
+    oscillates: Flag
+    oscillates_severely: Flag
+    # How many times further the state moved than the step's start can account for.
+    leap: Scalar
+    num_jvps: Count
+
+
+def no_findings(direction: Y, zero: Scalar) -> Findings:
+    no = jnp.array(False)
+    return Findings(zero, direction, no, no, no, zero, jnp.int32(0))
+
+
+def has_grown(memory: Memory, sizes: Sizes) -> Flag:
+    return jnp.any(sizes > 2 * memory.reference)
+
+
+def remember(memory: Memory, sizes: Sizes) -> tuple[Sizes, Count]:
+    """The reference and its age after an accepted step."""
+    # The reference follows a decaying solution down, but slowly and from afar, so that
+    # noise and oscillation do not keep setting off the guard.
+    lowered = jnp.clip(8 * sizes, memory.reference / 2, memory.reference)
+    grown = has_grown(memory, sizes)
+    reference = jnp.where(grown, jnp.maximum(sizes, lowered), lowered)
+    return reference, jnp.where(grown, 1, memory.age + 1)
+
+
+def examine(
+    method: AbstractMethod,
+    equation: Equation,
+    coefficients: MethodCoefficients,
+    y0: Y,
+    kick: Y,
+    outcome: Outcome,
+    memory: Memory,
+) -> Findings:
+    time, point = method._last_time(coefficients), outcome.last.previous_value
+    action = jacobian_action(lambda y: equation.drift(time, y), point)
+    # In units of each leaf's own increments, so that a small leaf counts in full.
+    units = jnp.maximum(tree.peaks(outcome.last.increment), memory.reference)
+    units = jnp.where(tree.reciprocal(units) > 0, units, 1)
+    seed = tree.scale_leaves(1 / units, outcome.last.increment)
+
+    dominant = power_iterate(
+        action,
+        point,
+        tree.scale(tree.reciprocal(tree.norm(seed)), seed),
+        expected=jnp.zeros_like(coefficients.limit),
+        ceiling=1e3 * coefficients.limit,
+        min_iterations=8,
+        max_iterations=20,
+    )
+    num_jvps = dominant.num_jvps + 1
+
+    age = memory.age.astype(dominant.radius.dtype)
+    excess = jnp.zeros_like(age)
+    if tree.size(y0) > 1 or any(jnp.iscomplexobj(x) for x in jtu.tree_leaves(y0)):
+
+        def jacobian(v):
+            image = action(point, tree.scale_leaves(units, v))
+            return tree.scale_leaves(1 / units, image)
+
+        def step(linear, v):
+            frozen = Equation(equation.t0, equation.h, lambda _, y: linear(y), None)
+            return method._advance(
+                frozen, coefficients, v, tree.zeros_like(v), sweep
+            ).y1
+
+        tolerance = jnp.minimum(_NOTABLE, _SEVERE / age)
+        excess, rounds, steps = spurious_growth(jacobian, step, seed, tolerance)
+        num_jvps = num_jvps + 2 * rounds + steps * coefficients.stages
+
+    # Stiffness that came and went within the step leaves no trace in the Jacobian.
+    moved, start, drift, noise = (
+        jnp.max(tree.peaks(x), initial=0)
+        for x in (tree.sub(outcome.y1, y0), y0, equation.drift(0, y0), kick)
+    )
+    leap = moved / (2 * start + 8 * (drift + noise) + 1e-20)
+    return Findings(
+        dominant.radius,
+        dominant.direction,
+        dominant.alignment < 0.5,
+        excess > 0,
+        excess * age >= _SEVERE,
+        leap,
+        num_jvps,
+    )

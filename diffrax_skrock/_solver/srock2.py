@@ -1,0 +1,95 @@
+from typing import ClassVar
+
+import diffrax
+import jax.numpy as jnp
+import jax.tree_util as jtu
+from jaxtyping import PyTree
+
+from .. import _columns as columns
+from .. import _tree as tree
+from .._equation import Equation
+from .._method import Outcome
+from .._recurrence import Stage, Sweep, next_stage, plain_sweep
+from .._rock2 import MAX_STAGES, MIN_STAGES, ROCK2, rock2_length
+from .._stage_controller import StageController
+from .._types import Count, Scalar, Y
+from .base import AbstractStabilizedSolver, check_stages
+
+
+class SROCK2(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
+    """The S-ROCK2 method of Abdulle, Vilmart and Zygalakis (2013).
+
+    It converges to the Itô solution with weak order 2 for any noise, and strong order
+    1/2 (1 for commutative noise). On an ODE it is a stabilized method of order 2. It is
+    mean-square stable for h·ρ up to about 0.52 s², at s + 1 drift evaluations a step.
+
+    Unless the noise is additive, a step costs three diffusion evaluations for each
+    Brownian component. So do not use it for an SPDE with multiplicative noise.
+
+    **Arguments:**
+
+    - `stages`: as for [`SKROCK`][diffrax_skrock.SKROCK], from 3 to 200.
+    """
+
+    stages: int | StageController
+
+    _min_stages: ClassVar[int] = MIN_STAGES
+    _max_stages: ClassVar[int] = MAX_STAGES
+    _uses_bridge: ClassVar[bool] = True
+
+    def __init__(self, stages: int | StageController = StageController()):
+        self.stages = check_stages(stages)
+
+    def order(self, terms: PyTree[diffrax.AbstractTerm]) -> int:
+        return 2
+
+    def _coefficients(self, stages: Count, least_damping: Scalar) -> ROCK2:
+        return ROCK2(stages, least_damping.dtype)
+
+    def _length(self, stages: Count, least_damping: Scalar) -> Scalar:
+        return rock2_length(stages, least_damping.dtype)
+
+    def _advance(
+        self, equation: Equation, coefficients: ROCK2, y0: Y, kick: Y, sweep: Sweep
+    ) -> Outcome:
+        c, s, drift = coefficients, coefficients.stages, equation.drift
+        k = plain_sweep(sweep, drift, c, y0, s - 2)
+        slope = drift(c(s - 1)[2], k.value)
+        star = tree.axpy(2 * c.tau, slope, k.value)
+        y1 = tree.axpy(2 * c.sigma - 0.5, slope, k.value)
+        if equation.dw:
+            middle = next_stage(lambda *_: slope, c, s - 1, k)
+            end, time = next_stage(drift, c, s, middle).value, c(s + 1)[2]
+            star = tree.add(star, equation.noise(time, end))
+            y1 = tree.add(y1, _noise(equation, middle.value, end, time))
+        y1 = tree.axpy(0.5, drift(self._last_time(c), star), y1)
+        return Outcome(y1, Stage(y1, tree.sub(y1, star)))
+
+    def _last_time(self, coefficients: ROCK2) -> Scalar:
+        return coefficients(coefficients.stages - 1)[2] + 2 * coefficients.tau
+
+    def _cost(self, equation: Equation, stages: Count) -> Count:
+        return stages + 1 if equation.dw else stages
+
+
+def _noise(equation: Equation, middle: Y, end: Y, time: Scalar) -> Y:
+    """The step's noise, from K_{s−1} at the midpoint and K_s at `time`."""
+    if equation.additive:
+        return equation.noise(0.5, middle)
+    h, dw, chi = equation.h, equation.dw, columns.signs(equation.bridge)
+    numbers = columns.column_numbers(dw)
+
+    def iterated(r):
+        unit = columns.indicator(lambda q: q == r, numbers, dw)
+        below = columns.indicator(lambda q: q < r, numbers, dw)
+        above = jtu.tree_map(lambda q, x: jnp.where(q > r, x, 0), numbers, chi)
+        area = tree.axpy(-tree.dot(unit, chi), below, tree.add(unit, above))
+        integrals = tree.axpy(-h / 2, area, tree.scale(tree.dot(unit, dw) / 2, dw))
+        v = equation.noise(time, end, integrals)
+        return columns.central_difference(equation, time, end, v, unit)
+
+    e = tree.scale(jnp.sqrt(h / 2), equation.noise(time, end, chi))
+    sides = [equation.noise(0.5, tree.axpy(sign, e, middle)) for sign in (1, -1)]
+    return tree.axpy(
+        0.5, tree.add(*sides), columns.sum_over(tree.size(dw), iterated, end)
+    )
