@@ -1,0 +1,199 @@
+"""The time and memory of a gradient through a stiff neural SDE, under each adjoint.
+
+    python benchmarks/gradients.py [--quick] [--batching NAME ...] [--adjoint NAME ...]
+
+Prints a Markdown table. The drift is −rate·y plus a tanh network with two hidden
+layers, and the gradient is taken with respect to the network.
+"""
+
+import argparse
+import functools as ft
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import lineax as lx
+from jaxtyping import Array, PRNGKeyArray, PyTree
+from timing import fastest, measure
+
+import diffrax_skrock as sk
+
+DT = 1 / 16
+BATCHINGS = ("in-state", "grad-of-vmap", "vmap-of-grad")
+ADJOINTS = ("reversible", "checkpointed", "default")
+
+
+class Setting(NamedTuple):
+    steps: int
+    # A bound on the spectral radius.
+    bound: Array
+    # `None` leaves s to a stage controller.
+    fixed_stages: int | None
+
+
+class Cost(NamedTuple):
+    # The value or gradient, and the most stages that any path's last step took.
+    out: tuple[PyTree, Array]
+    seconds: float
+    temp_bytes: int
+    compile_seconds: float
+
+
+def setting(steps: int, stages: int, fixed: bool) -> Setting:
+    """A problem that is stiff enough to need this many stages."""
+    bound = 0.999 * sk.stability_length(sk.SKROCK(stages=stages)) / DT
+    return Setting(steps, bound, stages if fixed else None)
+
+
+def loss(
+    net: eqx.nn.MLP,
+    y0: Array,
+    key: PRNGKeyArray,
+    setting: Setting,
+    adjoint: diffrax.AbstractAdjoint,
+) -> tuple[Array, Array]:
+    """The loss of one path, or of a batch of paths held in one state."""
+    steps, bound, fixed_stages = setting
+    rate = 0.9 * bound
+    # With a bound, no power iteration pads the solve and flatters the ratio.
+    solver = sk.SKROCK(stages=fixed_stages or sk.StageController(spectral_radius=bound))
+    apply = net if y0.ndim == 1 else jax.vmap(net)
+    terms = sk.SDETerm(
+        lambda t, y, args: apply(y) - rate * y,
+        lambda t, y, args: lx.DiagonalLinearOperator(jnp.full_like(y, 0.1)),
+        sk.GridBrownianPath(0, steps * DT, DT, y0.shape, key),
+    )
+    sol = diffrax.diffeqsolve(
+        terms,
+        solver,
+        t0=0,
+        t1=steps * DT,
+        dt0=DT,
+        y0=y0,
+        saveat=diffrax.SaveAt(t1=True, solver_state=True),
+        adjoint=adjoint,
+        max_steps=steps,
+    )
+    return jnp.sum(sol.ys**2), sol.solver_state.stages
+
+
+def over_paths(fn: Callable) -> Callable:
+    """Maps `fn` over a batch of paths, and adds up its first output."""
+
+    def summed(
+        net: eqx.nn.MLP, y0: Array, key: PRNGKeyArray, setting: Setting
+    ) -> tuple[PyTree, Array]:
+        one = lambda y0, key: fn(net, y0, key, setting)
+        out, stages = jax.vmap(one)(y0, jr.split(key, len(y0)))
+        return jax.tree.map(lambda x: x.sum(0), out), stages.max()
+
+    return summed
+
+
+def program(batching: str, adjoint: diffrax.AbstractAdjoint | None) -> Callable:
+    """The gradient under `adjoint`, or the solve alone if it is `None`."""
+    fn = ft.partial(loss, adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint())
+    grad = ft.partial(eqx.filter_grad, has_aux=True) if adjoint else lambda fn: fn
+    if batching == "in-state":
+        return grad(fn)
+    if batching == "grad-of-vmap":
+        return grad(over_paths(fn))
+    return over_paths(grad(fn))
+
+
+def named_adjoint(name: str, steps: int) -> tuple[str, diffrax.AbstractAdjoint]:
+    every = math.isqrt(steps)
+    return {
+        "reversible": ("`ReversibleAdjoint()`", sk.ReversibleAdjoint()),
+        "checkpointed": (f"`checkpoint_every={every}`", sk.ReversibleAdjoint(every)),
+        "default": ("default adjoint", diffrax.RecursiveCheckpointAdjoint()),
+    }[name]
+
+
+def row(*cells: str) -> None:
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def costs(fn: Callable, inputs: tuple, settings: list[Setting]) -> list[Cost]:
+    out, timing = [], None
+    for case in settings:
+        # A stage controller picks s at run time, so one executable serves every s.
+        if timing is None or case.fixed_stages:
+            timing = measure(fn, *inputs, case)
+            result, seconds = timing.out, timing.seconds
+        else:
+            result, seconds = fastest(ft.partial(timing.compiled, *inputs, case), 1.0)
+        out.append(Cost(result, seconds, timing.temp_bytes, timing.compile_seconds))
+    return out
+
+
+def difference(a: PyTree, b: PyTree) -> float:
+    """The largest difference between two gradients, over the largest entry."""
+    a, b = (jnp.concatenate([x.ravel() for x in jax.tree.leaves(g)]) for g in (a, b))
+    return float(jnp.abs(a - b).max() / jnp.abs(b).max())
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="a tiny smoke run")
+    parser.add_argument("--batching", nargs="+", choices=BATCHINGS)
+    parser.add_argument("--adjoint", nargs="+", choices=ADJOINTS)
+    parser.add_argument("--steps", type=int, help="steps in a solve (default: 16)")
+    parser.add_argument("--stages", nargs="+", type=int, help="default: 10 50 200")
+    parser.add_argument(
+        "--fixed-stages",
+        action="store_true",
+        help="pass `stages=s`, which compiles each s apart",
+    )
+    return parser.parse_args()
+
+
+def main() -> None:
+    options = parse_arguments()
+    quick = options.quick
+    size, width, batch = (4, 8, 4) if quick else (32, 128, 64)
+    steps = options.steps or (4 if quick else 16)
+    stages = options.stages or ([10, 50] if quick else [10, 50, 200])
+    batchings = options.batching or (BATCHINGS[:1] if quick else BATCHINGS)
+
+    net_key, y0_key, path_key = jr.split(jr.key(0), 3)
+    net = eqx.nn.MLP(size, size, width, 2, jnp.tanh, key=net_key)
+    inputs = (net, jr.normal(y0_key, (batch, size)), path_key)
+    settings = [setting(steps, s, options.fixed_stages) for s in stages]
+    names = options.adjoint or (ADJOINTS[:1] if quick else ADJOINTS)
+    adjoints = dict(named_adjoint(name, steps) for name in names)
+
+    print(f"d = {size}, width {width}, batch {batch}, {steps} steps, float32.")
+    print("Each adjoint: gradient time over solve time, and temporary memory.\n")
+    row("batching", "s", "solve", *adjoints)
+    print("|---" * (3 + len(adjoints)) + "|")
+    solves, worst = {}, 0.0
+    for batching in batchings:
+        # Both orders of `vmap` and `grad` have the same solve.
+        kind = batching == "in-state"
+        if kind not in solves:
+            solves[kind] = costs(program(batching, None), inputs, settings)
+        columns = [
+            costs(program(batching, adjoint), inputs, settings)
+            for adjoint in adjoints.values()
+        ]
+        for solve, *grads in zip(solves[kind], *columns):
+            cells = [batching, str(solve.out[1]), f"{1e3 * solve.seconds:.1f} ms"]
+            for grad in grads:
+                ratio = grad.seconds / solve.seconds
+                cells.append(f"{ratio:.1f}×, {grad.temp_bytes / 1e6:.2f} MB")
+                worst = max(worst, difference(grad.out[0], grads[-1].out[0]))
+            row(*cells)
+        compiles = [column[0].compile_seconds for column in (solves[kind], *columns)]
+        row(batching, "compile", *(f"{seconds:.0f} s" for seconds in compiles))
+    if len(adjoints) > 1:
+        print(f"\nThe adjoints' gradients differ by at most {worst:.0e} (relative).")
+
+
+if __name__ == "__main__":
+    main()
