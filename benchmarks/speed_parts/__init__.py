@@ -1,0 +1,1 @@
+"""The parts of `speed.py`: problems, contenders, measurements, tables and plots."""

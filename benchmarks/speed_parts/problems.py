@@ -1,0 +1,312 @@
+"""The benchmark's equations, each with the linear solve that suits it best.
+
+`drift` and `noise` take the array module as `xp`, so that PyTorch runs the same code.
+"""
+
+import abc
+import math
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import Array
+
+
+class Problem(abc.ABC):
+    """The Itô equation dy = drift(y) dt + noise(y, dW), from `y0` to time `t1`."""
+
+    title: str
+    y0: np.ndarray
+    t1: float
+    noise_shape: tuple[int, ...]
+    # The largest spectral radius of the drift's Jacobian along the solution.
+    radius: float
+    # Numbers of steps: at equal step, in the sweep, and of the reference.
+    steps: int
+    sweep: tuple[int, ...]
+    reference_steps: int
+    # The error at which the contenders are compared.
+    tolerance: float
+    # Ensemble sizes. Errors come from `repeats` solves at the first of them.
+    paths: tuple[int, ...] = (1,)
+    repeats: int = 1
+    # Contenders beyond those that run on every problem.
+    extras: tuple[str, ...] = ()
+    # The exact value of `statistic`, if the error is weak and needs no reference run.
+    exact: float | None = None
+
+    @abc.abstractmethod
+    def drift(self, y: Array, xp: ModuleType = jnp) -> Array: ...
+
+    @abc.abstractmethod
+    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array: ...
+
+    def diffusion(self, y: Array) -> Array | lx.AbstractLinearOperator:
+        """`noise` in the form that Diffrax takes."""
+        return lx.DiagonalLinearOperator(self.noise(y, jnp.ones_like(y)))
+
+    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+        """(I − h drift′(y))⁻¹ b."""
+        matrix = jnp.eye(y.size) - h * jax.jacfwd(self.drift)(y)
+        return _solve(lx.MatrixLinearOperator(matrix), b, lx.LU())
+
+    def solve_reference(self, y: Array, h: Array, b: Array) -> Array:
+        """`solve_linear` for the reference, whose tiny steps may allow a cheaper one."""
+        return self.solve_linear(y, h, b)
+
+    def statistic(self, ys: np.ndarray) -> float:
+        raise NotImplementedError
+
+    @property
+    def euler_steps(self) -> int:
+        """The fewest stable explicit steps, with the margin that SK-ROCK takes."""
+        return round(1.1 * self.t1 * self.radius / 2)
+
+
+def _solve(
+    operator: lx.AbstractLinearOperator, b: Array, solver: lx.AbstractLinearSolver
+) -> Array:
+    return lx.linear_solve(operator, b, solver, throw=False).value
+
+
+def _inverse_2x2(a: Array, b: Array, c: Array, d: Array, rhs: Array) -> Array:
+    # Cramer's rule: far faster than a LAPACK call for each path.
+    top, bottom = rhs
+    return jnp.stack([d * top - b * bottom, a * bottom - c * top]) / (a * d - b * c)
+
+
+class Heat(Problem):
+    """The paper's du = u_xx dt + u dW, with space-time white noise."""
+
+    paths = (1, 256)
+    tolerance = 0.1
+
+    def __init__(self, n: int):
+        self.title = f"Heat equation, N = {n}"
+        self.n, self.noise_shape, self.radius = n, (n,), 4.0 * n**2
+        self.y0 = 5 * np.cos(np.pi * np.arange(1, n + 1) / n)
+
+    def drift(self, y: Array, xp: ModuleType = jnp) -> Array:
+        padded = xp.concatenate([xp.full_like(y[..., :1], 5), y, y[..., -2:-1]], -1)
+        return self.n**2 * (padded[..., :-2] - 2 * y + padded[..., 2:])
+
+    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array:
+        return math.sqrt(self.n) * y * dw
+
+    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+        upper = jnp.full(self.n - 1, -h * self.n**2)
+        diagonal = jnp.full(self.n, 1 + 2 * h * self.n**2)
+        operator = lx.TridiagonalLinearOperator(diagonal, upper.at[-1].mul(2), upper)
+        return _solve(operator, b, lx.Tridiagonal())
+
+
+class Heat100(Heat):
+    t1, steps, sweep, reference_steps = 1.0, 50, (20, 50, 200, 1000), 44_000
+    repeats = 6
+    extras = ("bound", "tree")
+
+    def __init__(self):
+        super().__init__(100)
+
+
+class Heat1000(Heat):
+    t1, steps, sweep, reference_steps = 0.1, 10, (4, 10, 40, 160), 12_800
+    repeats = 6
+
+    def __init__(self):
+        super().__init__(1000)
+
+
+class AllenCahn(Problem):
+    """du = (εΔu + u − u³) dt + dW on the periodic unit square.
+
+    The noise is smooth, on 81 Fourier modes: with white noise the equation has no limit
+    as the grid is refined.
+    """
+
+    epsilon = 0.01
+    tolerance = 0.01
+    noise_shape = (9, 9)
+
+    def __init__(self, n: int):
+        self.title = f"Allen-Cahn, {n}²"
+        self.coupling = self.epsilon * n**2
+        self.radius = 8 * self.coupling + 2
+        k = np.arange(-4, 5)
+        angle = 2 * np.pi * np.outer(np.arange(n) / n, k)
+        basis = (np.cos(angle) + np.sin(angle)) / np.sqrt(1 + k**2)
+        self.basis = basis.astype(np.float32)
+        modes = np.random.default_rng(0).normal(size=self.noise_shape)
+        self.y0 = 0.3 * basis @ modes @ basis.T
+
+    def laplacian(self, y: Array, xp: ModuleType = jnp) -> Array:
+        rows = xp.roll(y, 1, -2) + xp.roll(y, -1, -2)
+        columns = xp.roll(y, 1, -1) + xp.roll(y, -1, -1)
+        return self.coupling * (rows + columns - 4 * y)
+
+    def drift(self, y: Array, xp: ModuleType = jnp) -> Array:
+        return self.laplacian(y, xp) + y - y * y * y
+
+    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array:
+        basis = xp.asarray(self.basis)
+        return basis @ (0.05 * dw) @ basis.T
+
+    def diffusion(self, y: Array) -> lx.AbstractLinearOperator:
+        dw = jax.ShapeDtypeStruct(self.noise_shape, y.dtype)
+        return lx.FunctionLinearOperator(lambda dw: self.noise(y, dw), dw)
+
+    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+        diagonal = 1 - h * (1 - 3 * y * y)
+        operator = lx.FunctionLinearOperator(
+            lambda v: diagonal * v - h * self.laplacian(v),
+            jax.ShapeDtypeStruct(y.shape, y.dtype),
+            lx.positive_semidefinite_tag,
+        )
+        # As loose as leaves the error of the solve unchanged, relative to |b|.
+        rms = lambda x: jnp.sqrt(jnp.mean(x * x))
+        solver = lx.CG(rtol=0, atol=CG_TOLERANCE, norm=rms, stabilise_every=None)
+        return rms(b) * _solve(operator, b / rms(b), solver)
+
+    def solve_fft(self, y: Array, h: Array, b: Array) -> Array:
+        """Implicit in the Laplacian alone, which the periodic grid diagonalizes."""
+        n = len(y)
+        rates = 4 * self.coupling * jnp.sin(jnp.pi * jnp.arange(n) / n) ** 2
+        symbol = 1 + h * (rates[:, None] + rates[: n // 2 + 1])
+        return jnp.fft.irfft2(jnp.fft.rfft2(b) / symbol, y.shape)
+
+    solve_reference = solve_fft
+
+
+CG_TOLERANCE = 0.03
+
+
+class AllenCahn128(AllenCahn):
+    t1, steps, sweep, reference_steps = 2.0, 32, (4, 8, 16, 32, 64, 128), 4096
+    repeats = 2
+    extras = ("fft", "bound", "srock2")
+
+    def __init__(self):
+        super().__init__(128)
+
+
+class AllenCahn512(AllenCahn):
+    t1, steps, sweep, reference_steps = 1.0, 16, (8, 16, 32, 64), 1024
+    extras = ("fft",)
+
+    def __init__(self):
+        super().__init__(512)
+
+
+class Population(Problem):
+    """The paper's stiff population model: two species and one Brownian motion."""
+
+    title = "Population model"
+    y0 = np.array([0.95, 0.95])
+    noise_shape, radius = (), 100.0
+    t1, steps, sweep, reference_steps = 1.0, 16, (4, 8, 16, 32, 128, 512), 8192
+    tolerance = 1e-3
+    paths = (1024,)
+    extras = ("damped", "milstein", "stratonovich", "srock2")
+    # Noise this strong needs (1 − 100 h)² + 100 h < 1, twice the drift's own limit.
+    euler_steps = 128
+
+    def drift(self, y: Array, xp: ModuleType = jnp) -> Array:
+        a, b = y[..., 0], y[..., 1]
+        return xp.stack([2 * (b - 1) + 100 * a * (1 - a), b * (1 - b)], -1)
+
+    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array:
+        return xp.asarray([-10.0, -0.5]) * y * (1 - y) * dw[..., None]
+
+    def diffusion(self, y: Array) -> Array:
+        return self.noise(y, jnp.ones(()))
+
+    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+        return _inverse_2x2(*(jnp.eye(2) - h * jax.jacfwd(self.drift)(y)).ravel(), b)
+
+
+class Neural(Problem):
+    """dy = −Wᵀ tanh(W y + b) dt + 0.1 cos(y) dW, with 32 states and 128 hidden units.
+
+    The weights are random, with singular values from 1 to 100. So the stiffness is
+    inside the network, and no linear part can be split off.
+    """
+
+    title = "Neural drift"
+    noise_shape, radius = (32,), 1e4
+    t1, steps, sweep, reference_steps = 1.0, 20, (5, 10, 20, 50, 200), 11_000
+    tolerance = 0.03
+    paths = (64,)
+    extras = ("damped",)
+
+    def __init__(self):
+        rng = np.random.default_rng(0)
+        u, _, vt = np.linalg.svd(rng.normal(size=(128, 32)), full_matrices=False)
+        singular = np.logspace(0, 2, 32)
+        self.weight = ((u * singular) @ vt).astype(np.float32)
+        self.bias = 0.1 * rng.normal(size=128).astype(np.float32)
+        self.y0 = (2 * rng.normal(size=32) / singular) @ vt
+
+    def drift(self, y: Array, xp: ModuleType = jnp) -> Array:
+        weight = xp.asarray(self.weight)
+        return -xp.tanh(y @ weight.T + xp.asarray(self.bias)) @ weight
+
+    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array:
+        return 0.1 * xp.cos(y) * dw
+
+    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+        slope = 1 - jnp.tanh(self.weight @ y + self.bias) ** 2
+        matrix = jnp.eye(y.size) + h * (self.weight.T * slope) @ self.weight
+        operator = lx.MatrixLinearOperator(matrix, lx.positive_semidefinite_tag)
+        return _solve(operator, b, lx.Cholesky())
+
+    def solve_reference(self, y: Array, h: Array, b: Array) -> Array:
+        # Its step is stable without a solve.
+        return b
+
+
+class DoubleWell(Problem):
+    """Particles in V = (1 − x²)²/4 + 50 (z − x)², for the error of E x² at equilibrium.
+
+    The stiff spring leaves the law of x as it is, so a quadrature gives the truth.
+    """
+
+    title = "Double well, 100,000 particles in one state"
+    y0 = np.ones((2, 100_000))
+    noise_shape, radius = y0.shape, 220.0
+    t1, steps, sweep = 4.0, 16, (8, 16, 32, 64)
+    tolerance = 0.01
+    extras = ("pskrock", "srock2")
+
+    def __init__(self):
+        x = np.linspace(-6, 6, 2001)
+        self.exact = float(np.average(x**2, weights=np.exp(-((1 - x**2) ** 2) / 4)))
+
+    def drift(self, y: Array, xp: ModuleType = jnp) -> Array:
+        x, z = y[..., 0, :], y[..., 1, :]
+        return xp.stack([x - x * x * x + 100 * (z - x), 100 * (x - z)], -2)
+
+    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array:
+        return math.sqrt(2) * dw
+
+    def diffusion(self, y: Array) -> lx.AbstractLinearOperator:
+        return lx.DiagonalLinearOperator(jnp.full(y.shape, math.sqrt(2)))
+
+    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+        well = 1 + h * (99 + 3 * y[0] ** 2)
+        return _inverse_2x2(well, -100 * h, -100 * h, 1 + 100 * h, b)
+
+    def statistic(self, ys: np.ndarray) -> float:
+        return float(np.mean(ys[:, 0] ** 2))
+
+
+PROBLEMS: dict[str, type[Problem]] = {
+    "heat_100": Heat100,
+    "heat_1000": Heat1000,
+    "allen_cahn_128": AllenCahn128,
+    "allen_cahn_512": AllenCahn512,
+    "population": Population,
+    "neural": Neural,
+    "double_well": DoubleWell,
+}
