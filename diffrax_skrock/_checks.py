@@ -32,10 +32,11 @@ def number(name: str, value: Any, accept: Callable[[Any], Any], wanted: str) -> 
     if isinstance(value, jax.core.Tracer):
         valid = jax.numpy.isfinite(value) & accept(value)
         return eqx.error_if(value, ~valid, f"{message}.")
-    value = float(value)
-    if not (np.isfinite(value) and accept(value)):
-        raise ValueError(f"{message}, got {value!r}.")
-    return value
+    known = float(value)
+    if not (np.isfinite(known) and accept(known)):
+        raise ValueError(f"{message}, got {known!r}.")
+    # An array stays one, so that a new value does not mean a new compilation.
+    return value if isinstance(value, jax.Array) else known
 
 
 def at_least(name: str, value: Any, least: float) -> Any:

@@ -1,8 +1,8 @@
 """Looks at a step that may have been unstable.
 
 An unstable mode makes the last stage's increment grow. So a step is examined only if
-that increment is twice what it was at the last examination, which costs a well-behaved
-solve one reduction a step.
+that increment, or the state, is twice what it was at the last examination, which costs
+a well-behaved solve two reductions a step.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ _NOTABLE = 0.02
 # ...and that must be cured: this much since the last examination.
 _SEVERE = 0.5
 
-Sizes = Float[Array, " leaves"]
+Sizes = Float[Array, "2 leaves"]
 
 
 class Findings(NamedTuple):
@@ -44,6 +44,10 @@ class Findings(NamedTuple):
 def no_findings(direction: Y, zero: Scalar) -> Findings:
     no = jnp.array(False)
     return Findings(zero, direction, no, no, no, zero, jnp.int32(0))
+
+
+def measure(y: Y, increment: Y) -> Sizes:
+    return jnp.stack([tree.peaks(y), tree.peaks(increment)])
 
 
 def has_grown(memory: Memory, sizes: Sizes) -> Flag:
@@ -72,7 +76,7 @@ def examine(
     time, point = method._last_time(coefficients), outcome.last.previous_value
     action = jacobian_action(lambda y: equation.drift(time, y), point)
     # In units of each leaf's own increments, so that a small leaf counts in full.
-    units = jnp.maximum(tree.peaks(outcome.last.increment), memory.reference)
+    units = jnp.maximum(tree.peaks(outcome.last.increment), memory.reference[1])
     units = jnp.where(tree.reciprocal(units) > 0, units, 1)
     seed = tree.scale_leaves(1 / units, outcome.last.increment)
 
@@ -101,16 +105,17 @@ def examine(
                 frozen, coefficients, v, tree.zeros_like(v), sweep
             ).y1
 
+        start = tree.scale_leaves(1 / units, tree.sub(outcome.y1, y0))
         tolerance = jnp.minimum(_NOTABLE, _SEVERE / age)
-        excess, rounds, steps = spurious_growth(jacobian, step, seed, tolerance)
+        excess, rounds, steps = spurious_growth(jacobian, step, start, tolerance)
         num_jvps = num_jvps + 2 * rounds + steps * coefficients.stages
 
     # Stiffness that came and went within the step leaves no trace in the Jacobian.
-    moved, start, drift, noise = (
+    moved, size, drift, noise = (
         jnp.max(tree.peaks(x), initial=0)
         for x in (tree.sub(outcome.y1, y0), y0, equation.drift(0, y0), kick)
     )
-    leap = moved / (2 * start + 8 * (drift + noise) + 1e-20)
+    leap = moved / (2 * size + 8 * (drift + noise) + 1e-20)
     return Findings(
         dominant.radius,
         dominant.direction,

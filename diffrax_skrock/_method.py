@@ -54,10 +54,6 @@ class AbstractMethod(eqx.Module):
     ) -> Outcome:
         """One step from `y0`, where `kick` is g(y0) ΔW. `sweep` runs the stages."""
 
-    def _first_point(self, coefficients, y0: Y, kick: Y) -> Y:
-        """Where the first stage takes the drift, and so where stiffness is gauged."""
-        return y0
-
     def _last_time(self, coefficients) -> Scalar:
         """When, as a fraction of the step, `Outcome.last` takes the drift."""
         return coefficients(coefficients.stages)[2]

@@ -91,7 +91,9 @@ def spurious_growth(
         # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
         allowed = 2 * jnp.maximum(plane.real, 0)
         invariant = plane.residual <= 0.02 * jnp.minimum(plane.imag, 5)
+        # Several pairs that grow alike never leave one plane invariant.
         sustained = (old.rounds >= 3) & (old.log_growth > 2)
+        sustained = sustained | (old.rounds == _MAX_ROUNDS - 1)
         excess = jnp.where(invariant & (plane.imag > 0), predicted - allowed, 0)
         excess = jnp.where(sustained & ~invariant, observed - allowed, excess)
         confirmed = excess > tolerance

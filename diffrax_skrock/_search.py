@@ -119,13 +119,12 @@ class Search:
             return radius * self.h, None, jnp.int32(0)
         if estimator is None:
             return expected, None, jnp.int32(0)
-        least, most = stage_range(self.method, self.stages)
+        _, most = stage_range(self.method, self.stages)
         level = state._memory.level
-        coefficients = self.coefficients(jnp.maximum(state.stages, least), level)
-        point = self.method._first_point(coefficients, self.y0, self.kick)
+        # Not at the kicked state: a saturating drift would look tame there.
         estimate = power_iterate(
-            jacobian_action(lambda y: self.equation.drift(0, y), point),
-            point,
+            jacobian_action(lambda y: self.equation.drift(0, y), self.y0),
+            self.y0,
             state._memory.direction,
             expected=expected / estimator.safety,
             ceiling=self.length(most, level) / estimator.safety,
@@ -150,8 +149,8 @@ class Search:
         step = (self.equation, coefficients, self.y0, self.kick)
         outcome = self.method._advance(*step, recorder)
 
-        finite = tree.all_finite(outcome.y1)
-        sizes = tree.peaks(outcome.last.increment)
+        sizes = guard.measure(outcome.y1, outcome.last.increment)
+        finite = jnp.all(jnp.isfinite(sizes))
         memory = self.state._memory
         suspect = guard.has_grown(memory, sizes) | (old.attempts > 0)
 

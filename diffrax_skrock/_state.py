@@ -47,9 +47,9 @@ class Memory(eqx.Module):
     direction: Y | None
     # How far damping and stages have been raised for complex eigenvalues.
     level: Count
-    # The size of each leaf's last increment when the guard last looked, and the number
-    # of steps since.
-    reference: Float[Array, " leaves"]
+    # The size of each leaf, and of its last increment, when the guard last looked; and
+    # the number of steps since.
+    reference: Float[Array, "2 leaves"]
     age: Count
 
 

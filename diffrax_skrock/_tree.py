@@ -62,8 +62,10 @@ def norm(tree: Y) -> Scalar:
 
 
 def peaks(tree: Y) -> Float[Array, " leaves"]:
-    """The largest magnitude in each leaf."""
-    leaves = [jnp.max(jnp.abs(x), initial=0) for x in jtu.tree_leaves(tree)]
+    """The largest magnitude in each leaf, where NaN counts as infinite."""
+    # On the CPU, the maximum of a large array may skip a NaN.
+    magnitude = lambda x: jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x))
+    leaves = [jnp.max(magnitude(x), initial=0) for x in jtu.tree_leaves(tree)]
     return jnp.array(leaves, dtype=real_dtype(tree))
 
 

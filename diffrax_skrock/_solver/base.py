@@ -81,7 +81,7 @@ class AbstractStabilizedSolver(AbstractMethod, diffrax.AbstractSolver[SolverStat
             if isinstance(source, PowerIteration)
             else None,
             level=none,
-            reference=jnp.zeros_like(tree.peaks(y0)),
+            reference=jnp.zeros((2, len(jtu.tree_leaves(y0))), zero.dtype),
             age=none + 1,
         )
         carry = self._init_carry(y0)

@@ -25,9 +25,6 @@ class AbstractSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     def _length(self, stages: Count, least_damping: Scalar) -> Scalar:
         return self._coefficients(stages, least_damping).length
 
-    def _first_point(self, coefficients: Chebyshev, y0: Y, kick: Y) -> Y:
-        return tree.axpy(coefficients.nu1, kick, y0)
-
 
 def kicked_step(
     equation: Equation, c: Chebyshev, y0: Y, kick: Y, sweep: Sweep
