@@ -1,8 +1,9 @@
 """The time and memory of a gradient through a stiff neural SDE, under each adjoint.
 
     python benchmarks/gradients.py [--quick] [--batching NAME ...] [--adjoint NAME ...]
+    python benchmarks/gradients.py --round-off
 
-Prints a Markdown table. The drift is −rate·y plus a tanh network with two hidden
+Prints a Markdown table. The drift is −rates·y plus a tanh network with two hidden
 layers, and the gradient is taken with respect to the network.
 """
 
@@ -30,6 +31,7 @@ ADJOINTS = ("reversible", "checkpointed", "default")
 
 class Setting(NamedTuple):
     steps: int
+    damping: Array
     # A bound on the spectral radius.
     bound: Array
     # `None` leaves s to a stage controller.
@@ -44,10 +46,12 @@ class Cost(NamedTuple):
     compile_seconds: float
 
 
-def setting(steps: int, stages: int, fixed: bool) -> Setting:
+def setting(
+    steps: int, stages: int, fixed: bool = False, damping: float = 0.05
+) -> Setting:
     """A problem that is stiff enough to need this many stages."""
-    bound = 0.999 * sk.stability_length(sk.SKROCK(stages=stages)) / DT
-    return Setting(steps, bound, stages if fixed else None)
+    bound = 0.999 * sk.stability_length(sk.SKROCK(damping, stages)) / DT
+    return Setting(steps, jnp.asarray(damping), bound, stages if fixed else None)
 
 
 def loss(
@@ -58,13 +62,15 @@ def loss(
     adjoint: diffrax.AbstractAdjoint,
 ) -> tuple[Array, Array]:
     """The loss of one path, or of a batch of paths held in one state."""
-    steps, bound, fixed_stages = setting
-    rate = 0.9 * bound
+    steps, damping, bound, fixed_stages = setting
+    rates = (0.9 * bound) ** jnp.linspace(0, 1, y0.shape[-1])
     # With a bound, no power iteration pads the solve and flatters the ratio.
-    solver = sk.SKROCK(stages=fixed_stages or sk.StageController(spectral_radius=bound))
+    solver = sk.SKROCK(
+        damping, fixed_stages or sk.StageController(spectral_radius=bound)
+    )
     apply = net if y0.ndim == 1 else jax.vmap(net)
     terms = sk.SDETerm(
-        lambda t, y, args: apply(y) - rate * y,
+        lambda t, y, args: apply(y) - rates * y,
         lambda t, y, args: lx.DiagonalLinearOperator(jnp.full_like(y, 0.1)),
         sk.GridBrownianPath(0, steps * DT, DT, y0.shape, key),
     )
@@ -138,6 +144,37 @@ def difference(a: PyTree, b: PyTree) -> float:
     return float(jnp.abs(a - b).max() / jnp.abs(b).max())
 
 
+def make_inputs(size: int, width: int, batch: int) -> tuple:
+    net_key, y0_key, path_key = jr.split(jr.key(0), 3)
+    net = eqx.nn.MLP(size, size, width, 2, jnp.tanh, key=net_key)
+    return net, jr.normal(y0_key, (batch, size)), path_key
+
+
+def round_off(steps: int, stages: list[int]) -> None:
+    """Reversed stages against forward mode, which reverses nothing."""
+    net, y0, key = make_inputs(8, 8, 4)
+    params, static = eqx.partition(net, eqx.is_array)
+
+    @eqx.filter_jit
+    def gradient(
+        mode: Callable, adjoint: diffrax.AbstractAdjoint, case: Setting
+    ) -> PyTree:
+        fn = lambda p: loss(eqx.combine(p, static), y0, key, case, adjoint)[0]
+        return mode(fn)(params)
+
+    print("Relative difference of the gradient from forward mode's, in float32.\n")
+    row("damping", *(f"s = {s}" for s in stages))
+    print("|---" * (1 + len(stages)) + "|")
+    for damping in (0.05, 4, 20, 50, 100):
+        cells = []
+        for s in stages:
+            case = setting(steps, s, damping=damping)
+            reverse = gradient(jax.grad, sk.ReversibleAdjoint(), case)
+            forward = gradient(jax.jacfwd, diffrax.ForwardMode(), case)
+            cells.append(f"{difference(reverse, forward):.0e}")
+        row(f"{damping:g}", *cells)
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="a tiny smoke run")
@@ -150,6 +187,9 @@ def parse_arguments() -> argparse.Namespace:
         action="store_true",
         help="pass `stages=s`, which compiles each s apart",
     )
+    parser.add_argument(
+        "--round-off", action="store_true", help="tabulate accuracy against damping"
+    )
     return parser.parse_args()
 
 
@@ -159,11 +199,12 @@ def main() -> None:
     size, width, batch = (4, 8, 4) if quick else (32, 128, 64)
     steps = options.steps or (4 if quick else 16)
     stages = options.stages or ([10, 50] if quick else [10, 50, 200])
-    batchings = options.batching or (BATCHINGS[:1] if quick else BATCHINGS)
+    if options.round_off:
+        round_off(steps, stages)
+        return
 
-    net_key, y0_key, path_key = jr.split(jr.key(0), 3)
-    net = eqx.nn.MLP(size, size, width, 2, jnp.tanh, key=net_key)
-    inputs = (net, jr.normal(y0_key, (batch, size)), path_key)
+    batchings = options.batching or (BATCHINGS[:1] if quick else BATCHINGS)
+    inputs = make_inputs(size, width, batch)
     settings = [setting(steps, s, options.fixed_stages) for s in stages]
     names = options.adjoint or (ADJOINTS[:1] if quick else ADJOINTS)
     adjoints = dict(named_adjoint(name, steps) for name in names)
