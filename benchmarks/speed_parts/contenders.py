@@ -94,18 +94,21 @@ def _increment(problem: Problem, run: Run, key: PRNGKeyArray, n: Array) -> Array
 
 
 def _implicit(method: str, problem: Problem, run: Run, key: PRNGKeyArray) -> Result:
-    """Drift-implicit Euler-Maruyama by one Newton iteration, which keeps its order."""
+    """Drift-implicit Euler-Maruyama. One Newton iteration already keeps its order."""
 
     def step(n: Array, y: Array) -> Array:
-        dw = _increment(problem, run, key, n)
-        explicit = run.dt * problem.drift(y) + problem.noise(y, dw)
-        return y + getattr(problem, method)(y, run.dt, explicit)
+        kick = problem.noise(y, _increment(problem, run, key, n))
+        change = jnp.zeros_like(y)
+        for _ in range(problem.newton_iterations):
+            residual = run.dt * problem.drift(y + change) + kick - change
+            change += getattr(problem, method)(y + change, run.dt, residual)
+        return y + change
 
     return jax.lax.fori_loop(0, run.steps, step, run.y0), 0
 
 
 def _chebyshev(problem: Problem, damping: float = 0.05) -> tuple[float, float, Array]:
-    """ω0, ω1 and T_0(ω0) ... T_s(ω0), for the fewest stages stable at the equal step."""
+    """ω0, ω1 and T_0(ω0) ... T_s(ω0), for the least s stable at the equal step."""
     for s in itertools.count(1):
         w0 = 1 + damping / s**2
         theta = np.arccosh(w0)

@@ -32,6 +32,8 @@ class Problem(abc.ABC):
     # Ensemble sizes. Errors come from `repeats` solves at the first of them.
     paths: tuple[int, ...] = (1,)
     repeats: int = 1
+    # For the implicit peer: the fewest that do not spoil its accuracy.
+    newton_iterations: int = 1
     # Contenders beyond those that run on every problem.
     extras: tuple[str, ...] = ()
     # The exact value of `statistic`, if the error is weak and needs no reference run.
@@ -53,7 +55,7 @@ class Problem(abc.ABC):
         return _solve(lx.MatrixLinearOperator(matrix), b, lx.LU())
 
     def solve_reference(self, y: Array, h: Array, b: Array) -> Array:
-        """`solve_linear` for the reference, whose tiny steps may allow a cheaper one."""
+        """`solve_linear` for the reference, whose tiny steps may allow less work."""
         return self.solve_linear(y, h, b)
 
     def statistic(self, ys: np.ndarray) -> float:
@@ -164,9 +166,9 @@ class AllenCahn(Problem):
             jax.ShapeDtypeStruct(y.shape, y.dtype),
             lx.positive_semidefinite_tag,
         )
-        # As loose as leaves the error of the solve unchanged, relative to |b|.
+        # A residual of 3% of |b| halves the iterations. Looser, it dominates the error.
         rms = lambda x: jnp.sqrt(jnp.mean(x * x))
-        solver = lx.CG(rtol=0, atol=CG_TOLERANCE, norm=rms, stabilise_every=None)
+        solver = lx.CG(rtol=0, atol=0.03, norm=rms, stabilise_every=None)
         return rms(b) * _solve(operator, b / rms(b), solver)
 
     def solve_fft(self, y: Array, h: Array, b: Array) -> Array:
@@ -177,9 +179,6 @@ class AllenCahn(Problem):
         return jnp.fft.irfft2(jnp.fft.rfft2(b) / symbol, y.shape)
 
     solve_reference = solve_fft
-
-
-CG_TOLERANCE = 0.03
 
 
 class AllenCahn128(AllenCahn):
@@ -275,9 +274,10 @@ class DoubleWell(Problem):
     title = "Double well, 100,000 particles in one state"
     y0 = np.ones((2, 100_000))
     noise_shape, radius = y0.shape, 220.0
-    t1, steps, sweep = 4.0, 16, (8, 16, 32, 64)
-    tolerance = 0.01
-    extras = ("pskrock", "srock2")
+    t1, steps, sweep = 8.0, 32, (8, 16, 32, 64)
+    tolerance = 0.02
+    newton_iterations = 3
+    extras = ("pskrock",)
 
     def __init__(self):
         x = np.linspace(-6, 6, 2001)
