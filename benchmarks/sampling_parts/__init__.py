@@ -1,0 +1,1 @@
+"""Parts of `postprocessor.py` and `sampling.py`."""

@@ -1,0 +1,1 @@
+"""What the sampling examples and benchmarks share."""
