@@ -295,7 +295,7 @@ def parse_arguments() -> argparse.Namespace:
         nargs="*",
         type=float,
         metavar="DAMPING",
-        help="train from three seeds at each damping (default: 0.05 1 4 10 20)",
+        help="train from three seeds at each damping (default: 0.05 1 4 16)",
     )
     return parser.parse_args()
 
@@ -309,7 +309,7 @@ def main() -> None:
     rng = np.random.default_rng(0)
     data, held_out = make_data(1024, rng), make_data(256, rng)
     if options.compare is not None:
-        dampings = options.compare or [0.05, 1, 4, 10, 20]
+        dampings = options.compare or [0.05, 1, 4, 16]
         seeds = range(options.seed, options.seed + 3)
         compare(data, held_out, dampings, iterations, seeds)
         return
