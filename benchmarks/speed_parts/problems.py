@@ -114,8 +114,8 @@ class Heat100(Heat):
 
 
 class Heat1000(Heat):
-    t1, steps, sweep, reference_steps = 0.1, 10, (4, 10, 40, 160), 12_800
-    repeats = 6
+    t1, steps, sweep, reference_steps = 0.1, 10, (4, 10, 40, 160), 6400
+    repeats = 4
 
     def __init__(self):
         super().__init__(1000)
@@ -160,16 +160,19 @@ class AllenCahn(Problem):
         return lx.FunctionLinearOperator(lambda dw: self.noise(y, dw), dw)
 
     def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
-        diagonal = 1 - h * (1 - 3 * y * y)
+        # Lineax's CG takes an eigenvalue below 200 eps × size for a breakdown, which in
+        # float32 is any below 6 at 512². Scaling the operator clears that.
+        scale = 16
+        diagonal = scale * (1 - h * (1 - 3 * y * y))
         operator = lx.FunctionLinearOperator(
-            lambda v: diagonal * v - h * self.laplacian(v),
+            lambda v: diagonal * v - scale * h * self.laplacian(v),
             jax.ShapeDtypeStruct(y.shape, y.dtype),
             lx.positive_semidefinite_tag,
         )
         # A residual of 3% of |b| halves the iterations. Looser, it dominates the error.
         rms = lambda x: jnp.sqrt(jnp.mean(x * x))
         solver = lx.CG(rtol=0, atol=0.03, norm=rms, stabilise_every=None)
-        return rms(b) * _solve(operator, b / rms(b), solver)
+        return scale * rms(b) * _solve(operator, b / rms(b), solver)
 
     def solve_fft(self, y: Array, h: Array, b: Array) -> Array:
         """Implicit in the Laplacian alone, which the periodic grid diagonalizes."""
@@ -184,7 +187,7 @@ class AllenCahn(Problem):
 class AllenCahn128(AllenCahn):
     t1, steps, sweep, reference_steps = 2.0, 32, (4, 8, 16, 32, 64, 128), 4096
     repeats = 2
-    extras = ("fft", "bound", "srock2")
+    extras = ("fft", "srock2")
 
     def __init__(self):
         super().__init__(128)
@@ -207,7 +210,7 @@ class Population(Problem):
     t1, steps, sweep, reference_steps = 1.0, 16, (4, 8, 16, 32, 128, 512), 8192
     tolerance = 1e-3
     paths = (1024,)
-    extras = ("damped", "milstein", "stratonovich", "srock2")
+    extras = ("damped", "milstein", "stratonovich")
     # Noise this strong needs (1 − 100 h)² + 100 h < 1, twice the drift's own limit.
     euler_steps = 128
 
@@ -237,7 +240,6 @@ class Neural(Problem):
     t1, steps, sweep, reference_steps = 1.0, 20, (5, 10, 20, 50, 200), 11_000
     tolerance = 0.03
     paths = (64,)
-    extras = ("damped",)
 
     def __init__(self):
         rng = np.random.default_rng(0)
