@@ -12,8 +12,9 @@ from jaxtyping import PyTree
 
 from . import _checks as checks
 from . import _tree as tree
+from ._closure import Closed
 from ._search import Record
-from ._solver.base import AbstractStabilizedSolver
+from ._solver.base import AbstractStabilizedSolver, is_stabilized
 from ._taped_loop import TapedLoop
 
 
@@ -55,7 +56,7 @@ class ReversibleAdjoint(diffrax.AbstractAdjoint):
         **kwargs: Any,
     ) -> Any:
         del throw, passed_solver_state, passed_controller_state
-        if not isinstance(solver, AbstractStabilizedSolver):
+        if not is_stabilized(solver):
             raise ValueError(
                 f"`ReversibleAdjoint` cannot reverse `{type(solver).__name__}`: it "
                 "needs a solver of `diffrax_skrock`, not wrapped in another. Use "
@@ -111,12 +112,12 @@ class ReversibleAdjoint(diffrax.AbstractAdjoint):
             )
 
         x = jtu.tree_map(jnp.asarray, _detach(init))
-        is_running = eqx.filter_closure_convert(running, x)
+        is_running = Closed(running, x)
         length = max(min(self.checkpoint_every or max_steps, max_steps), 1)
         loop = TapedLoop(
             is_running,
-            eqx.filter_closure_convert(record, x),
-            eqx.filter_closure_convert(play, x, blank),
+            Closed(record, x),
+            Closed(play, x, blank),
             length,
             buffers,
         )

@@ -5,6 +5,7 @@ import diffrax
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
+import jax.core
 import jax.numpy as jnp
 import jax.random as jr
 import jax.tree_util as jtu
@@ -15,6 +16,8 @@ from . import _tree as tree
 from ._types import Count, Scalar, ScalarLike, Y
 
 Increments = Literal["gaussian", "three_point"]
+
+_BLURRED = 0.25
 
 
 def check_increments(increments: Increments) -> Increments:
@@ -38,6 +41,13 @@ def draw(key: PRNGKeyArray, like: PyTree, increments: Increments = "gaussian") -
     leaves, structure = jtu.tree_flatten(like)
     keys = [key] if len(leaves) == 1 else jr.split(key, len(leaves))
     return structure.unflatten([leaf(k, x) for k, x in zip(keys, leaves)])
+
+
+def _round_off(time: Array, origin: Array, dt: Array) -> Array:
+    """A computed time's error in cells. Infinite where int32 cannot count them."""
+    cells = (jnp.abs(time) + jnp.abs(origin)) / dt
+    error = 2 * jnp.finfo(time.dtype).eps * (cells + 1)
+    return jnp.where(jnp.abs(time - origin) < 2.0**31 * dt, error, jnp.inf)
 
 
 class GridBrownianPath(diffrax.AbstractBrownianPath):
@@ -85,6 +95,17 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
         self.t0 = checks.number("t0", t0, lambda _: True, "")
         self.t1 = checks.number("t1", t1, lambda _: True, "")
         self.dt = abs(checks.number("dt", dt, lambda x: x != 0, "other than 0"))
+        with jax.numpy_dtype_promotion("standard"), jax.ensure_compile_time_eval():
+            grid = jax.lax.stop_gradient(jnp.array([self.t0, self.t1, self.dt]) * 1.0)
+            blurred = jnp.any(_round_off(grid[:2], grid[0], grid[2]) >= _BLURRED)
+        message = (
+            f"`GridBrownianPath` cannot tell its cells apart in {grid.dtype}. Use a "
+            "larger `dt`, times nearer to 0, or float64."
+        )
+        if isinstance(blurred, jax.core.Tracer):
+            self.dt = eqx.error_if(jnp.asarray(self.dt), blurred, message)
+        elif blurred:
+            raise ValueError(message)
         if isinstance(shape, tuple) and all(isinstance(n, int) for n in shape):
             shape = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
         for leaf in jtu.tree_leaves(shape):
@@ -115,10 +136,12 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
         times = jnp.stack([jnp.asarray(t0, dtype), jnp.asarray(t1, dtype)])
         times = eqxi.nondifferentiable(times, name="The time of a `GridBrownianPath`")
         cells, fractions = self._locate(jnp.sort(times))
-        w = self._sum_cells(cells[0], cells[1])
+        known = ~jnp.any(jnp.isnan(fractions))
+        w = self._sum_cells(cells[0], jnp.where(known, cells[1], cells[0]))
         inside = lambda: self._add_fractions(w, cells, fractions)
         w = tree.when(jnp.any(fractions > 0), inside, w)
-        w = tree.scale(jnp.sign(times[1] - times[0]) * jnp.sqrt(self._dt(dtype)), w)
+        sign = jnp.where(known, jnp.sign(times[1] - times[0]), jnp.nan)
+        w = tree.scale(sign * jnp.sqrt(self._dt(dtype)), w)
         if use_levy:
             dt = jtu.tree_map(lambda x: (times[1] - times[0]).astype(x.dtype), w)
             return diffrax.BrownianIncrement(dt=dt, W=w)
@@ -129,22 +152,17 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
 
     def _locate(self, times: Array) -> tuple[Array, Array]:
         """Each time's cell, and how far into it the time lies."""
-        dtype = times.dtype
-        origin = jax.lax.stop_gradient(jnp.asarray(self.t0, dtype))
-        dt = self._dt(dtype)
-        # Times carry a few units of round-off. Rounding to a power-of-two fraction of a
-        # cell just above that puts a time meant for the grid exactly on it.
-        error = 2 * jnp.finfo(dtype).eps * ((jnp.abs(times) + jnp.abs(origin)) / dt + 1)
+        origin = jax.lax.stop_gradient(jnp.asarray(self.t0, times.dtype))
+        dt = self._dt(times.dtype)
+        # Rounding to a power-of-two fraction of a cell just above the round-off puts a
+        # time meant for the grid exactly on it.
+        error = _round_off(times, origin, dt)
         quantum = jnp.ldexp(jnp.ones_like(error), jnp.frexp(2 * error)[1])
-        quantum = eqx.error_if(
-            quantum,
-            ~(error < 0.25) | (jnp.abs(times - origin) >= 2.0**31 * dt),
-            f"`GridBrownianPath` cannot tell its cells apart at this time in {dtype}. "
-            "Use a larger `dt`, times nearer to 0, or float64.",
-        )
         position = jnp.round((times - origin) / dt / quantum) * quantum
+        # The constructor has checked [t0, t1]. Far outside it, give NaN.
+        position = jnp.where(error < _BLURRED, position, jnp.nan)
         cells = jnp.floor(position)
-        return cells.astype(jnp.int32), position - cells
+        return jnp.nan_to_num(cells).astype(jnp.int32), position - cells
 
     def _cell_key(self, cell: Count) -> PRNGKeyArray:
         return jr.fold_in(self.key, cell.astype(jnp.uint32))

@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 
 from . import _tree as tree
 from ._state import FAILURES, SolverState
-from ._types import Count, Flag, Y
+from ._types import Count, Flag, Scalar, Y
 
 
 class Moments(eqx.Module):
@@ -29,6 +29,8 @@ class ChainState(eqx.Module):
 
     y: Y
     num_steps: Count
+    # The largest recent h·ρ.
+    stiffness: Scalar
     solver_state: SolverState
     moments: Moments
 

@@ -10,6 +10,7 @@ import jax.tree_util as jtu
 import lineax as lx
 
 from . import _tree as tree
+from ._closure import Closed
 from ._types import Args, Control, Scalar, ScalarLike, Y
 
 
@@ -116,15 +117,13 @@ def equation_over(
         return jtu.tree_map(jnp.asarray, tuple(term.contr(a, b) for term in terms))
 
     dts = increments(drifts, t0, t1)
-    evaluate = eqx.filter_closure_convert(lambda c, y: total(drifts, c, y, dts), c, y0)
+    evaluate = Closed(lambda c, y: total(drifts, c, y, dts), c, y0)
     drift = ScaledDrift(evaluate, dtype)
     if not noises:
         return Equation(t0, h, drift, None)
 
     dw = increments(noises, t0, t1)
-    noise = eqx.filter_closure_convert(
-        lambda c, y, w: total(noises, c, y, w), c, y0, dw
-    )
+    noise = Closed(lambda c, y, w: total(noises, c, y, w), c, y0, dw)
     if not with_bridge:
         return Equation(t0, h, drift, noise, dw)
 

@@ -5,7 +5,7 @@ import equinox as eqx
 
 from ._equation import Equation
 from ._recurrence import Stage, Sweep
-from ._types import Count, Scalar, Y
+from ._types import Count, Scalar, ScalarLike, Y
 
 
 class MethodCoefficients(Protocol):
@@ -53,6 +53,10 @@ class AbstractMethod(eqx.Module):
         self, equation: Equation, coefficients, y0: Y, kick: Y, sweep: Sweep
     ) -> Outcome:
         """One step from `y0`, where `kick` is g(y0) ΔW. `sweep` runs the stages."""
+
+    def _least_need(self) -> ScalarLike:
+        """An h·ρ to choose the stages for, however mild the step is."""
+        return 0
 
     def _last_time(self, coefficients) -> Scalar:
         """When, as a fraction of the step, `Outcome.last` takes the drift."""

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from . import _tree as tree
 from ._chebyshev import Chebyshev
+from ._closure import Closed
 from ._recurrence import Stage, reversible_sweep
 from ._solver.pskrock import postprocessor_variance
 from ._types import Count, Scalar, Y
@@ -44,13 +45,13 @@ def _missing_variance(c: Chebyshev, p: Values) -> Values:
     return 1 / (-2 * p) - b**2 * tree.reciprocal(1 - a**2)
 
 
-def _series(c: Chebyshev, nodes: int, size: int) -> Values:
+def _series(c: Chebyshev, at_zero: Scalar, nodes: int, size: int) -> Values:
     """The Chebyshev series of C on [−2/ω1, 0], with its constant term doubled."""
     dtype = c.omega1.dtype
     angles = (jnp.arange(nodes, dtype=dtype) + 0.5) * (jnp.pi / nodes)
     p = -c.length * jnp.sin(angles / 2) ** 2
     # The formula cancels near p = 0, so bridge the last stretch with a straight line.
-    near, at_zero = 3 * float(jnp.finfo(dtype).eps) ** 0.25, postprocessor_variance(c)
+    near = 3 * float(jnp.finfo(dtype).eps) ** 0.25
     far = _missing_variance(c, jnp.minimum(p, -near))
     squares = at_zero + (far - at_zero) * jnp.minimum(-p / near, 1)
     series = jax.scipy.fft.dct(jnp.sqrt(jnp.maximum(squares, 0))) / nodes
@@ -77,7 +78,7 @@ class _Clenshaw(eqx.Module):
 def polynomial_noise(
     c: Chebyshev, max_stages: int, jacobian: Callable[[Y], Y], noise: Y
 ) -> Y:
-    """C(hJ) `noise`, where `jacobian` applies hJ. It is applied 3s times."""
+    """C(hJ) `noise`, where `jacobian` applies hJ. It is applied 3s + 1 times."""
     c = tree.stop_gradient(c)
     size, degree = DEGREE_PER_STAGE * max_stages + 1, DEGREE_PER_STAGE * c.stages
     # An FFT has a static length, so pick the least of a few that is long enough.
@@ -86,16 +87,19 @@ def polynomial_noise(
         tiers.append(8 * tiers[-1])
     tier = jnp.sum(jnp.array(tiers, jnp.int32) <= eqxi.unvmap_max(degree))
     branches = [ft.partial(_series, nodes=nodes, size=size) for nodes in tiers]
-    series = jax.lax.switch(tier, branches, c)
+    at_zero = postprocessor_variance(c)
+    series = jax.lax.switch(tier, branches, c, at_zero)
 
     def term(weight, b):
         return tree.axpy(2 * c.omega1, jacobian(b), tree.scale(weight, noise))
 
-    term = eqx.filter_closure_convert(term, series[0], noise)
+    term = Closed(term, series[0], noise)
     first = tree.scale(series[degree], noise)
     clenshaw = _Clenshaw(series, degree)
     out = reversible_sweep(term, clenshaw, Stage(first, first), degree + 1).increment
-    # |C| < 1 on its interval. More than that means an eigenvalue far outside it, where
-    # the polynomial means nothing.
-    sane = tree.norm(tree.stop_gradient(out)) <= tree.norm(noise)
+    # On its interval, C² and −2p C² are bounded. More means an eigenvalue outside it,
+    # where the polynomial means nothing.
+    total = tree.dot(noise, noise)
+    sane = tree.dot(out, out) <= jnp.maximum(1, 2 * at_zero) * total
+    sane = sane & (-tree.dot(out, jacobian(out)) <= total)
     return tree.where(sane, out, tree.zeros_like(out))

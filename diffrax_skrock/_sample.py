@@ -1,31 +1,23 @@
+import dataclasses
 from collections.abc import Callable
-from typing import Literal, get_args
+from typing import get_args
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import jax.tree_util as jtu
-import lineax as lx
 from jaxtyping import PRNGKeyArray, PyTree
 
 from . import _checks as checks
 from . import _tree as tree
-from ._brownian import Increments, check_increments, draw
-from ._chain import Chain, ChainState, Moments
-from ._chebyshev import Chebyshev
-from ._postprocessor import DEGREE_PER_STAGE, polynomial_noise
-from ._search import stage_range
-from ._solver.pskrock import PSKROCK, postprocessor_variance
-from ._solver.skrock import SKROCK
-from ._spectral_radius import jacobian_action
+from ._brownian import Increments, check_increments
+from ._chain import Chain, ChainState
+from ._langevin import Kernel, Postprocessor
+from ._solver.base import check_stages
 from ._stage_controller import StageController
-from ._state import FAILURES, SolverState
-from ._term import SDETerm
-from ._types import Count, Scalar, ScalarLike, Y
-
-Postprocessor = Literal["polynomial", "constant", "none"]
+from ._state import FAILURES
+from ._types import Scalar, ScalarLike, Y
 
 
 def _identity(y: Y) -> Y:
@@ -68,12 +60,14 @@ def sample(
     - `keep`: the function of each sample to store. `lambda y: None` stores nothing, and
         leaves you the running mean and variance.
     - `postprocessor`: `"polynomial"` corrects the variance of stiff directions, at 3s
-        Hessian-vector products per sample. `"constant"` is that of
+        Hessian-vector products per sample. Its bias is of order two once `dt` is below
+        the least variance, and before that of order one. `"constant"` is that of
         [`PSKROCK`][diffrax_skrock.PSKROCK], and `"none"` is plain
         [`SKROCK`][diffrax_skrock.SKROCK].
     - `damping`: by default 2 for the polynomial, which is inaccurate below about 1.5,
         and otherwise 0.05.
-    - `stages`: as for `SKROCK`.
+    - `stages`: as for `SKROCK`. A controller follows the stiffest of the last few
+        hundred steps, and takes at least 4 stages for the polynomial.
     - `increments`: as for [`GridBrownianPath`][diffrax_skrock.GridBrownianPath].
     - `progress_meter`: as for `diffrax.diffeqsolve`.
 
@@ -97,9 +91,10 @@ def sample(
             f"`logdensity` must return one scalar, got {eqx.tree_pformat(out)}. Sum "
             "over independent components."
         )
-    kernel = _Kernel(
+    kernel = Kernel(
         logdensity,
-        (SKROCK if postprocessor == "none" else PSKROCK)(damping, stages),
+        checks.at_least("damping", damping, 0),
+        check_stages(stages),
         jnp.asarray(checks.positive("dt", dt), tree.real_dtype(y)),
         checks.key(key),
         postprocessor,
@@ -123,61 +118,9 @@ def _as_float(x: ScalarLike) -> Scalar:
     return jnp.asarray(x, dtype if jnp.issubdtype(dtype, jnp.floating) else float)
 
 
-class _Kernel(eqx.Module):
-    logdensity: Callable[[Y], ScalarLike]
-    solver: SKROCK | PSKROCK
-    dt: Scalar
-    key: PRNGKeyArray
-    postprocessor: Postprocessor = eqx.field(static=True)
-    increments: Increments = eqx.field(static=True)
-
-    def noise(self, step: Count, stream: int, like: Y) -> Y:
-        key = jr.fold_in(jr.fold_in(self.key, stream), step.astype(jnp.uint32))
-        return tree.scale(jnp.sqrt(2 * self.dt), draw(key, like, self.increments))
-
-    def terms(self, noise: Y) -> SDETerm:
-        # A straight path has no bridge, so the solver's own postprocessor adds nothing.
-        path = lambda a, b, **_: tree.scale((b - a) / self.dt, noise)
-        identity = lx.IdentityLinearOperator(jax.eval_shape(lambda: noise))
-        gradient = lambda t, y, args: jax.grad(self.logdensity)(y)
-        return SDETerm(gradient, lambda t, y, args: identity, path)
-
-    def start(self, y0: Y) -> ChainState:
-        zeros, none = tree.zeros_like(y0), jnp.int32(0)
-        state = self.solver.init(self.terms(zeros), 0 * self.dt, self.dt, y0, None)
-        return ChainState(y0, none, state, Moments(none, zeros, zeros))
-
-    def step(self, chain: ChainState) -> ChainState:
-        old, terms = (
-            chain.solver_state,
-            self.terms(self.noise(chain.num_steps, 0, chain.y)),
-        )
-        y, _, _, new, _ = self.solver.step(
-            terms, jnp.zeros_like(self.dt), self.dt, chain.y, None, old, False
-        )
-        new = tree.where(old.failure == FAILURES.none, new, old)
-        return ChainState(y, chain.num_steps + 1, new, chain.moments)
-
-    def observe(self, chain: ChainState) -> tuple[Y, SolverState]:
-        """The sample at the chain's current step, and the state with its cost added."""
-        y, state = chain.y, chain.solver_state
-        if self.postprocessor == "none":
-            return y, state
-        noise = self.noise(chain.num_steps, 1, y)
-        c = Chebyshev(state.stages, state.damping)
-        if self.postprocessor == "constant":
-            return tree.axpy(jnp.sqrt(postprocessor_variance(c)), noise, y), state
-        hessian = jacobian_action(jax.grad(self.logdensity), y)
-        jacobian = lambda v: tree.scale(self.dt, hessian(y, v))
-        _, most = stage_range(self.solver, self.solver.stages)
-        num_jvps = state.num_jvps + DEGREE_PER_STAGE * state.stages
-        state = eqx.tree_at(lambda s: s.num_jvps, state, num_jvps)
-        return tree.add(y, polynomial_noise(c, most, jacobian, noise)), state
-
-
 @eqx.filter_jit
 def _run(
-    kernel: _Kernel,
+    kernel: Kernel,
     y0: Y | ChainState,
     num_samples: int,
     burn_in: int,
@@ -193,7 +136,7 @@ def _run(
     def take(chain):
         y, state = kernel.observe(chain)
         moments = chain.moments.including(y)
-        return ChainState(chain.y, chain.num_steps, state, moments), kept(y)
+        return dataclasses.replace(chain, solver_state=state, moments=moments), kept(y)
 
     def step(i, carry):
         chain, samples, progress = carry

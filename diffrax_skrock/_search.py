@@ -65,7 +65,7 @@ def least_damping(level: Count, dtype: jnp.dtype) -> Scalar:
 
 
 def stage_range(
-    method: AbstractMethod, stages: int | StageController
+    method: AbstractMethod | type[AbstractMethod], stages: int | StageController
 ) -> tuple[int, int]:
     if isinstance(stages, StageController):
         return method._min_stages, min(stages.max_stages, method._max_stages)
@@ -142,7 +142,8 @@ class Search:
         # A refused step still runs, with as few stages as can be.
         need = jnp.where(refused, 0, old.need)
         length = lambda s: self.length(s, old.level)
-        stages = fewest_stages(length, need, old.stages, least, most)
+        floored = jnp.maximum(need, self.method._least_need())
+        stages = fewest_stages(length, floored, old.stages, least, most)
 
         coefficients = self.coefficients(stages, old.level)
         recorder = Recorder()

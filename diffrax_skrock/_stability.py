@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ._equation import Equation
 from ._recurrence import reversible_sweep
-from ._solver.base import AbstractStabilizedSolver
+from ._solver.base import AbstractStabilizedSolver, is_stabilized
 from ._solver.srock import SROCK
 from ._types import Count, Scalar, ScalarLike
 
@@ -37,7 +37,8 @@ def mean_square_gain(
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(p, q, float)
     p, q = jnp.broadcast_arrays(jnp.asarray(p, dtype), jnp.asarray(q, dtype))
-    # With s as an array, every s shares one compilation.
+    # As arrays, every s and every damping share one compilation.
+    solver = jax.tree.map(lambda x: jnp.asarray(x) if type(x) is float else x, solver)
     return _gain(solver._with_stages(solver._min_stages), stages, p, q)
 
 
@@ -61,9 +62,7 @@ def stability_length(solver: AbstractStabilizedSolver) -> Scalar:
 
 
 def _fixed_stages(solver: AbstractStabilizedSolver) -> Count:
-    if not (
-        isinstance(solver, AbstractStabilizedSolver) and type(solver.stages) is int
-    ):
+    if not (is_stabilized(solver) and type(solver.stages) is int):
         raise ValueError(
             "`solver` must be a solver of this package with a fixed number of stages, "
             "such as `SKROCK(stages=7)`."

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from . import _checks as checks
 from . import _tree as tree
+from ._closure import Closed
 from ._equation import equation_over, split_terms, user_time
 from ._search import stage_range
 from ._solver.base import AbstractStabilizedSolver
@@ -30,8 +31,7 @@ class _State(eqx.Module):
     dt0: Scalar
     last: _Estimate
     # Diffrax shows a controller the terms only in `init`, so they travel in here.
-    arrays: PyTree = eqx.field(repr=False)
-    code: PyTree = eqx.field(repr=False, static=True)
+    estimate: Closed = eqx.field(repr=False)
 
 
 class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | None]):
@@ -101,9 +101,8 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
 
         warm = tree.zeros_like(y0) if isinstance(source, PowerIteration) else None
         cold = _Estimate(jnp.zeros((), dtype), warm)
-        converted = eqx.filter_closure_convert(estimate, t0, y0, cold)
-        arrays, code = eqx.partition(tree.stop_gradient(converted), eqx.is_array)
-        return _next_step(t0, y0, _State(dt0, cold, arrays, code))
+        closed = tree.stop_gradient(Closed(estimate, t0, y0, cold))
+        return _next_step(t0, y0, _State(dt0, cold, closed))
 
     def adapt_step_size(
         self,
@@ -121,12 +120,11 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
 
 
 def _next_step(t: Scalar, y: Y, state: _State) -> tuple[Scalar, _State]:
-    estimate = eqx.combine(state.arrays, state.code)
-    last = estimate(*tree.stop_gradient((t, y, state.last)))
+    last = state.estimate(*tree.stop_gradient((t, y, state.last)))
     dt = last.dt.astype(t.dtype)
     # If no step is short enough, take `dt0` and let the solver say what is wrong.
     shorter = (dt < state.dt0) & (dt > 4 * jnp.finfo(t.dtype).eps * jnp.abs(t))
-    state = _State(state.dt0, last, state.arrays, state.code)
+    state = _State(state.dt0, last, state.estimate)
     return t + jnp.where(shorter, dt, state.dt0), state
 
 

@@ -16,15 +16,18 @@ def load(name: str) -> Float[np.ndarray, "rows columns"]:
         return np.loadtxt(file, delimiter=",")
 
 
+@ft.cache
+def by_stages(name: str) -> Float[np.ndarray, "stages 2"]:
+    """Damping and length for every s. The rows' margins cover the interpolation."""
+    rows, dampings, lengths = load(name).T
+    s = np.arange(rows[-1] + 1)
+    length = np.interp(s, rows, lengths / rows**2) * s**2
+    return np.stack([np.interp(s, rows, dampings), length], axis=1)
+
+
 def damping_and_length(
     name: str, stages: Count, dtype: jnp.dtype
 ) -> tuple[Scalar, Scalar]:
-    """The best damping for `stages`, and the mean-square length that it gives.
-
-    Between rows this takes the next row's damping: too little damping loses most of
-    the length, and a little too much loses almost none.
-    """
-    table = jnp.asarray(load(name), dtype)
-    s = stages.astype(dtype)
-    row_s, damping, length = table[jnp.sum(table[:-1, 0] < s)]
-    return damping, length * (s / row_s) ** 2
+    """The best damping for `stages`, and the mean-square length that it gives."""
+    damping, length = jnp.asarray(by_stages(name), dtype)[stages]
+    return damping, length

@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeGuard
 
 import diffrax
 import equinox as eqx
@@ -72,7 +72,7 @@ class AbstractStabilizedSolver(AbstractMethod, diffrax.AbstractSolver[SolverStat
         y0: Y,
         args: Args,
     ) -> SolverState:
-        split_terms(terms, t0)
+        split_terms(terms, jnp.asarray(t0))
         y0 = jtu.tree_map(jnp.asarray, y0)
         zero, none = jnp.zeros((), tree.real_dtype(y0)), jnp.int32(0)
         source = getattr(self.stages, "spectral_radius", None)
@@ -178,6 +178,11 @@ class AbstractStabilizedSolver(AbstractMethod, diffrax.AbstractSolver[SolverStat
             lambda s: s._carry, state, carry, is_leaf=lambda x: x is None
         )
         return y1, None, dict(y0=y0, y1=y1), state, result
+
+
+def is_stabilized(solver: object) -> TypeGuard[AbstractStabilizedSolver]:
+    # Not `isinstance`, which Diffrax lets see through a wrapper such as `HalfSolver`.
+    return issubclass(type(solver), AbstractStabilizedSolver)
 
 
 # Diffrax traces a step several times; `jit` lets those share one trace.

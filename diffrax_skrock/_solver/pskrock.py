@@ -1,3 +1,4 @@
+import functools as ft
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -38,6 +39,13 @@ def _order_conditions(c: Chebyshev) -> tuple[Scalar, Scalar]:
     return variance, (variance + c2 - r) / (c.nu1 * c.omega0)
 
 
+def curvature_term(equation: Equation, c: Chebyshev, y0: Y, kick: Y, up: Y) -> Y:
+    """α h [f(X_0 + ν_1 Q) − 2 f(X_0) + f(X_0 − ν_1 Q)], given its first part."""
+    down = equation.drift(0, tree.axpy(-c.nu1, kick, y0))
+    curvature = tree.axpy(-2, equation.drift(0, y0), tree.add(up, down))
+    return tree.scale(_order_conditions(c)[1], curvature)
+
+
 class PSKROCK(AbstractSKROCK):
     """SK-ROCK with a postprocessor, for long-time averages.
 
@@ -50,9 +58,10 @@ class PSKROCK(AbstractSKROCK):
     and never sees them, so pass `solver_state` when you resume a solve. The extra noise
     comes from the Brownian path at each step's midpoint, so no key is needed.
 
-    Save at the ends of steps: interpolating between two of them shrinks variances. Use
-    a constant step. In stiff modes the variance can be off severalfold;
-    [`sample`][diffrax_skrock.sample] corrects that.
+    Order 2 holds while the step and s stay the same, so fix `stages` or give a constant
+    spectral radius if s would follow the state. Save at the ends of steps:
+    interpolating between two of them shrinks variances. In stiff modes the variance can
+    be off severalfold; [`sample`][diffrax_skrock.sample] corrects that.
 
     **Arguments:**
 
@@ -74,17 +83,9 @@ class PSKROCK(AbstractSKROCK):
     def _advance(
         self, equation: Equation, coefficients: Chebyshev, y0: Y, kick: Y, sweep: Sweep
     ) -> Outcome:
-        c, drift = coefficients, equation.drift
-        if not equation.dw:
-            return kicked_step(equation, c, y0, kick, sweep)
-        _, alpha = _order_conditions(c)
-        up = drift(0, tree.axpy(c.nu1, kick, y0))
-        down = drift(0, tree.axpy(-c.nu1, kick, y0))
-        curvature = tree.axpy(-2, drift(0, y0), tree.add(up, down))
-        increment = tree.axpy(c.omega1 / c.omega0, up, tree.scale(c.kappa1, kick))
-        first = stage_from(y0, tree.axpy(alpha, curvature, increment))
-        last = sweep(drift, c, first, c.stages)
-        return Outcome(last.value, last)
+        curvature = ft.partial(curvature_term, equation, coefficients, y0, kick)
+        extra = curvature if equation.dw else None
+        return kicked_step(equation, coefficients, y0, kick, sweep, extra)
 
     def _cost(self, equation: Equation, stages: Count) -> Count:
         return stages + 2 if equation.dw else stages

@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ from .. import _tree as tree
 from .._chebyshev import Chebyshev
 from .._equation import Equation
 from .._method import Outcome
-from .._recurrence import Sweep, first_increment, stage_from
+from .._recurrence import Sweep, stage_from
 from .._stage_controller import StageController
 from .._types import Count, Scalar, Y
 from .base import AbstractStabilizedSolver, check_stages
@@ -27,12 +29,19 @@ class AbstractSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
 
 
 def kicked_step(
-    equation: Equation, c: Chebyshev, y0: Y, kick: Y, sweep: Sweep
+    equation: Equation,
+    c: Chebyshev,
+    y0: Y,
+    kick: Y,
+    sweep: Sweep,
+    extra: Callable[[Y], Y] | None = None,
 ) -> Outcome:
-    """K_1 = X_0 + μ_1 h f(X_0 + ν_1 Q) + κ_1 Q, then the Chebyshev stages."""
-    drift = first_increment(equation.drift, c, tree.axpy(c.nu1, kick, y0))
-    first = stage_from(y0, tree.axpy(c.kappa1, kick, drift))
-    last = sweep(equation.drift, c, first, c.stages)
+    """K_1 = X_0 + μ_1 F + κ_1 Q + extra(F), F = h f(X_0 + ν_1 Q); then the stages."""
+    drift = equation.drift(0, tree.axpy(c.nu1, kick, y0))
+    increment = tree.axpy(c.omega1 / c.omega0, drift, tree.scale(c.kappa1, kick))
+    if extra is not None:
+        increment = tree.add(increment, extra(drift))
+    last = sweep(equation.drift, c, stage_from(y0, increment), c.stages)
     return Outcome(last.value, last)
 
 

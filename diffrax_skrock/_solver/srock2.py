@@ -23,6 +23,9 @@ class SROCK2(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     1/2 (1 for commutative noise). On an ODE it is a stabilized method of order 2. It is
     mean-square stable for h·ρ up to about 0.52 s², at s + 1 drift evaluations a step.
 
+    Noise that does not vanish with a stiff mode, such as additive noise, enters that
+    mode amplified by h·ρ/2. Use [`SKROCK`][diffrax_skrock.SKROCK] then.
+
     Unless the noise is additive, a step costs three diffusion evaluations for each
     Brownian component. So do not use it for an SPDE with multiplicative noise.
 
@@ -81,10 +84,11 @@ def _noise(equation: Equation, middle: Y, end: Y, time: Scalar) -> Y:
 
     def iterated(r):
         unit = columns.indicator(lambda q: q == r, numbers, dw)
-        below = columns.indicator(lambda q: q < r, numbers, dw)
-        above = jtu.tree_map(lambda q, x: jnp.where(q > r, x, 0), numbers, chi)
-        area = tree.axpy(-tree.dot(unit, chi), below, tree.add(unit, above))
-        integrals = tree.axpy(-h / 2, area, tree.scale(tree.dot(unit, dw) / 2, dw))
+        # J_qr = (ΔW_q ΔW_r ∓ h χ_q χ_r) / 2. With one sign per pair in place of the
+        # product, pairs that share it correlate, and three noises lose the order.
+        area = jtu.tree_map(lambda q, x: jnp.where(q >= r, x, -x), numbers, chi)
+        area = tree.scale(-h / 2 * tree.dot(unit, chi).astype(h.dtype), area)
+        integrals = tree.axpy(tree.dot(unit, dw) / 2, dw, area)
         v = equation.noise(time, end, integrals)
         return columns.central_difference(equation, time, end, v, unit)
 

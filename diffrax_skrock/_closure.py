@@ -1,0 +1,30 @@
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.tree_util as jtu
+from jaxtyping import Array, PyTree
+
+
+class Closed(eqx.Module):
+    """A traced function whose leaves are exactly the arrays that it closed over.
+
+    Custom derivatives need that. `equinox.filter_closure_convert` also insists on the
+    sharding of the example arguments, which changes within `jax.shard_map`.
+    """
+
+    consts: list[Array]
+    jaxpr: Any = eqx.field(static=True, repr=False)
+    structure: Any = eqx.field(static=True, repr=False)
+
+    def __init__(self, fn: Callable[..., PyTree], *examples: PyTree):
+        traced, out = jax.make_jaxpr(fn, return_shape=True)(*examples)
+        self.consts = [jax.numpy.asarray(x) for x in traced.consts]
+        self.jaxpr = traced.jaxpr
+        self.structure = jtu.tree_structure(out)
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        out = jax.core.eval_jaxpr(self.jaxpr, self.consts, *jtu.tree_leaves(args))
+        return self.structure.unflatten(out)
