@@ -68,9 +68,10 @@ def main() -> None:
         cases += found
         sections += map(case_table, found)
         sections.append(f"![Error against time: {problem.title}](images/{image})")
+        # After every problem, so that an interrupted run keeps what it has measured.
+        report = "\n\n".join([target_table(cases), *sections])
+        (options.output / "speed.md").write_text(report + "\n", encoding="utf-8")
 
-    report = "\n\n".join([target_table(cases), *sections])
-    (options.output / "speed.md").write_text(report + "\n", encoding="utf-8")
     log(f"saved the tables and plots in {options.output}")
     print(report)
 

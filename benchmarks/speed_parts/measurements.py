@@ -186,9 +186,9 @@ def run_problem(
 
     cases, errors = [], {}
     for paths in problem.paths:
-        rows = {}
+        rows, extras = {}, () if cases else problem.extras
         for key, contender in CONTENDERS.items():
-            if key in EVERYWHERE + problem.extras:
+            if key in EVERYWHERE + extras:
                 log(f"{name}, {paths} paths: {key}")
                 row, timing = _time(contender, problem, paths, budget)
                 if key not in errors:

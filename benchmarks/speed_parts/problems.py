@@ -34,7 +34,7 @@ class Problem(abc.ABC):
     repeats: int = 1
     # For the implicit peer: the fewest that do not spoil its accuracy.
     newton_iterations: int = 1
-    # Contenders beyond those that run on every problem.
+    # Contenders beyond those that run everywhere, for the first ensemble size.
     extras: tuple[str, ...] = ()
     # The exact value of `statistic`, if the error is weak and needs no reference run.
     exact: float | None = None
