@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import lineax as lx
 from jaxtyping import Array, PRNGKeyArray, PyTree
-from timing import fastest, measure
+from timing import Timing, fastest, measure
 
 import diffrax_skrock as sk
 
@@ -36,14 +36,6 @@ class Setting(NamedTuple):
     bound: Array
     # `None` leaves s to a stage controller.
     fixed_stages: int | None
-
-
-class Cost(NamedTuple):
-    # The value or gradient, and the most stages that any path's last step took.
-    out: tuple[PyTree, Array]
-    seconds: float
-    temp_bytes: int
-    compile_seconds: float
 
 
 def setting(
@@ -125,17 +117,22 @@ def row(*cells: str) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
-def costs(fn: Callable, inputs: tuple, settings: list[Setting]) -> list[Cost]:
-    out, timing = [], None
-    for case in settings:
-        # A stage controller picks s at run time, so one executable serves every s.
-        if timing is None or case.fixed_stages:
-            timing = measure(fn, *inputs, case)
-            result, seconds = timing.out, timing.seconds
-        else:
-            result, seconds = fastest(ft.partial(timing.compiled, *inputs, case), 1.0)
-        out.append(Cost(result, seconds, timing.temp_bytes, timing.compile_seconds))
-    return out
+def compile_cases(fn: Callable, inputs: tuple, settings: list[Setting]) -> list[Timing]:
+    """One executable for each setting."""
+    if settings[0].fixed_stages:
+        return [measure(fn, *inputs, case, budget=0) for case in settings]
+    # A stage controller picks s at run time, so one executable serves every s.
+    return [measure(fn, *inputs, settings[0], budget=0)] * len(settings)
+
+
+def race(timings: list[Timing], args: tuple, rounds: int) -> list[Timing]:
+    """Times the programs in turns, so that a slow spell cannot hit only one."""
+    best = [timing._replace(seconds=math.inf) for timing in timings]
+    for _ in range(rounds):
+        for i, old in enumerate(best):
+            out, seconds = fastest(ft.partial(old.compiled, *args), budget=0.15)
+            best[i] = old._replace(out=out, seconds=min(seconds, old.seconds))
+    return best
 
 
 def difference(a: PyTree, b: PyTree) -> float:
@@ -218,12 +215,13 @@ def main() -> None:
         # Both orders of `vmap` and `grad` have the same solve.
         kind = batching == "in-state"
         if kind not in solves:
-            solves[kind] = costs(program(batching, None), inputs, settings)
+            solves[kind] = compile_cases(program(batching, None), inputs, settings)
         columns = [
-            costs(program(batching, adjoint), inputs, settings)
+            compile_cases(program(batching, adjoint), inputs, settings)
             for adjoint in adjoints.values()
         ]
-        for solve, *grads in zip(solves[kind], *columns):
+        for case, *timings in zip(settings, solves[kind], *columns):
+            solve, *grads = race(timings, (*inputs, case), rounds=1 if quick else 4)
             cells = [batching, str(solve.out[1]), f"{1e3 * solve.seconds:.1f} ms"]
             for grad in grads:
                 ratio = grad.seconds / solve.seconds
