@@ -20,7 +20,8 @@ class Closed(eqx.Module):
     structure: Any = eqx.field(static=True, repr=False)
 
     def __init__(self, fn: Callable[..., PyTree], *examples: PyTree):
-        traced, out = jax.make_jaxpr(fn, return_shape=True)(*examples)
+        # The lambda, since `fn` may be a module that cannot be hashed.
+        traced, out = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*examples)
         self.consts = [jax.numpy.asarray(x) for x in traced.consts]
         self.jaxpr = traced.jaxpr
         self.structure = jtu.tree_structure(out)

@@ -36,7 +36,7 @@ class Findings(NamedTuple):
     decays: Flag
     oscillates: Flag
     oscillates_severely: Flag
-    # How many times further the state moved than the step's start can account for.
+    # How many times the state or the drift exceeds what the step's start accounts for.
     leap: Scalar
     num_jvps: Count
 
@@ -73,7 +73,8 @@ def examine(
     outcome: Outcome,
     memory: Memory,
 ) -> Findings:
-    time, point = method._last_time(coefficients), outcome.last.previous_value
+    time = method._last_time(coefficients)
+    point = method._last_point(coefficients, y0, kick, outcome.last)
     action = jacobian_action(lambda y: equation.drift(time, y), point)
     # In units of each leaf's own increments, so that a small leaf counts in full.
     units = jnp.maximum(tree.peaks(outcome.last.increment), memory.reference[1])
@@ -89,7 +90,7 @@ def examine(
         min_iterations=8,
         max_iterations=20,
     )
-    num_jvps = dominant.num_jvps + 1
+    num_jvps = dominant.num_jvps + 2
 
     age = memory.age.astype(dominant.radius.dtype)
     excess = jnp.zeros_like(age)
@@ -110,12 +111,17 @@ def examine(
         excess, rounds, steps = spurious_growth(jacobian, step, start, tolerance)
         num_jvps = num_jvps + 2 * rounds + steps * coefficients.stages
 
-    # Stiffness that came and went within the step leaves no trace in the Jacobian.
-    moved, size, drift, noise = (
-        jnp.max(tree.peaks(x), initial=0)
-        for x in (tree.sub(outcome.y1, y0), y0, equation.drift(0, y0), kick)
+    # Stiffness that came and went within the step leaves no trace in the Jacobian. It
+    # shows as a state or a drift that the step's start cannot account for.
+    before, after = equation.drift(0, y0), equation.drift(time, point)
+    moved, size, before, after, noise = (
+        tree.norm(x) for x in (tree.sub(outcome.y1, y0), y0, before, after, kick)
     )
-    leap = moved / (2 * size + 8 * (drift + noise) + 1e-20)
+    round_off = 10 * jnp.finfo(size.dtype).eps * coefficients.limit * size
+    allowed = 4 * before + method._kick_gain(coefficients) * noise + round_off
+    leap = jnp.maximum(
+        moved / (2 * size + 8 * (before + noise) + 1e-20), after / (allowed + 1e-20)
+    )
     return Findings(
         dominant.radius,
         dominant.direction,

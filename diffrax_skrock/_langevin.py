@@ -14,6 +14,7 @@ from . import _tree as tree
 from ._brownian import Increments, draw
 from ._chain import ChainState, Moments
 from ._chebyshev import Chebyshev
+from ._closure import Closed
 from ._equation import Equation
 from ._method import Outcome
 from ._postprocessor import DEGREE_PER_STAGE, polynomial_noise
@@ -34,6 +35,7 @@ Postprocessor = Literal["polynomial", "constant", "none"]
 _FORGETTING = 0.99
 # With fewer stages, the polynomial's large damping has a large error constant.
 _LEAST_STAGES = 4
+_IMPOSSIBLE_FALL = 1000
 
 
 class _Solver(AbstractSKROCK):
@@ -43,6 +45,7 @@ class _Solver(AbstractSKROCK):
     stages: int | StageController
     floor: Scalar
     curved: Flag
+    logdensity: Closed
 
     def _advance(
         self, equation: Equation, coefficients: Chebyshev, y0: Y, kick: Y, sweep: Sweep
@@ -56,6 +59,14 @@ class _Solver(AbstractSKROCK):
 
     def _least_need(self) -> ScalarLike:
         return self.floor
+
+    def _doubts(self, y0: Y, y1: Y) -> tuple[Flag, Flag]:
+        # Stages that go unstable on a saturating gradient, as in logistic regression,
+        # land where the Hessian is tame. Only the density shows it. From the mode to
+        # the typical set it falls by about d/2, give or take √d.
+        d = tree.size(y0)
+        excess = self.logdensity(y0) - self.logdensity(y1) - (d / 2 + 4 * d**0.5 + 10)
+        return excess > 0, excess > _IMPOSSIBLE_FALL
 
     def _cost(self, equation: Equation, stages: Count) -> Count:
         return jnp.where(self.curved, stages + 2, stages)
@@ -79,7 +90,7 @@ class Kernel(eqx.Module):
         gradient = lambda t, y, args: jax.grad(self.logdensity)(y)
         return SDETerm(gradient, lambda t, y, args: identity, lambda a, b, **_: noise)
 
-    def _solver(self, stiffness: Scalar, started: Flag) -> _Solver:
+    def _solver(self, y: Y, stiffness: Scalar, started: Flag) -> _Solver:
         floor, curved = stiffness, jnp.array(self.postprocessor == "constant")
         if self.postprocessor == "polynomial":
             damping = jnp.asarray(self.damping, stiffness.dtype)
@@ -88,17 +99,18 @@ class Kernel(eqx.Module):
             # The term that gives order two feeds unfiltered noise to the drift. In a
             # stiff mode that is many standard deviations, and wrecks a curved target.
             curved = started & (stiffness < 1)
-        return _Solver(self.damping, self.stages, floor, curved)
+        logdensity = tree.stop_gradient(Closed(self.logdensity, y))
+        return _Solver(self.damping, self.stages, floor, curved, logdensity)
 
     def start(self, y0: Y) -> ChainState:
         zeros, zero, none = tree.zeros_like(y0), jnp.zeros_like(self.dt), jnp.int32(0)
-        solver = self._solver(zero, jnp.array(False))
+        solver = self._solver(y0, zero, jnp.array(False))
         state = solver.init(self._terms(zeros), zero, self.dt, y0, None)
         return ChainState(y0, none, zero, state, Moments(none, zeros, zeros))
 
     def step(self, chain: ChainState) -> ChainState:
         old, zero = chain.solver_state, jnp.zeros_like(self.dt)
-        solver = self._solver(chain.stiffness, chain.num_steps > 0)
+        solver = self._solver(chain.y, chain.stiffness, chain.num_steps > 0)
         terms = self._terms(self._noise(chain.num_steps, 0, chain.y))
         y, _, _, new, _ = solver.step(terms, zero, self.dt, chain.y, None, old, False)
         # The first failure is the cause, so the state stays as that step left it.

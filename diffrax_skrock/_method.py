@@ -5,7 +5,7 @@ import equinox as eqx
 
 from ._equation import Equation
 from ._recurrence import Stage, Sweep
-from ._types import Count, Scalar, ScalarLike, Y
+from ._types import Count, Flag, Scalar, ScalarLike, Y
 
 
 class MethodCoefficients(Protocol):
@@ -39,6 +39,10 @@ class AbstractMethod(eqx.Module):
     _max_stages: ClassVar[int] = 2**20
     # Whether the step reads `equation.bridge`.
     _uses_bridge: ClassVar[bool] = False
+    # The fractions of a sweep at which to keep a stage for its reversal.
+    _anchors: ClassVar[tuple[float, ...]] = ()
+    # Whether enough stages make a step stable however late in it the stiffness sets in.
+    _survives_jumps: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _coefficients(self, stages: Count, least_damping: Scalar) -> MethodCoefficients:
@@ -57,6 +61,18 @@ class AbstractMethod(eqx.Module):
     def _least_need(self) -> ScalarLike:
         """An h·ρ to choose the stages for, however mild the step is."""
         return 0
+
+    def _doubts(self, y0: Y, y1: Y) -> tuple[Flag | bool, Flag | bool]:
+        """Whether the caller's own test finds this step unlikely, and impossible."""
+        return False, False
+
+    def _last_point(self, coefficients, y0: Y, kick: Y, last: Stage) -> Y:
+        """Where `Outcome.last` takes the drift."""
+        return last.previous_value
+
+    def _kick_gain(self, coefficients) -> Scalar:
+        """The most that h f at that point gains from a unit kick, in a stable step."""
+        return coefficients.limit
 
     def _last_time(self, coefficients) -> Scalar:
         """When, as a fraction of the step, `Outcome.last` takes the drift."""

@@ -18,7 +18,8 @@ from jaxtyping import Array, Float
 from . import _tree as tree
 from ._chebyshev import Chebyshev
 from ._closure import Closed
-from ._recurrence import Stage, reversible_sweep
+from ._recurrence import Stage
+from ._reversal import reversible_sweep
 from ._solver.pskrock import postprocessor_variance
 from ._types import Count, Scalar, Y
 

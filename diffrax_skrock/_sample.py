@@ -67,7 +67,8 @@ def sample(
     - `damping`: by default 2 for the polynomial, which is inaccurate below about 1.5,
         and otherwise 0.05.
     - `stages`: as for `SKROCK`. A controller follows the stiffest of the last few
-        hundred steps, and takes at least 4 stages for the polynomial.
+        hundred steps, redoes with more stages a step on which the density plunges,
+        and takes at least 4 stages for the polynomial.
     - `increments`: as for [`GridBrownianPath`][diffrax_skrock.GridBrownianPath].
     - `progress_meter`: as for `diffrax.diffeqsolve`.
 

@@ -15,7 +15,8 @@ from . import _guard as guard
 from . import _tree as tree
 from ._equation import Equation
 from ._method import AbstractMethod
-from ._recurrence import Recorder, Stage
+from ._recurrence import Stage
+from ._reversal import Recorder, Trail, resting_trail
 from ._spectral_radius import PowerIteration, jacobian_action, power_iterate
 from ._stage_controller import StageController, fewest_stages
 from ._state import FAILURES, Memory, SolverState
@@ -37,7 +38,7 @@ StepBound = Callable[[Scalar, Y], Scalar]
 
 class Record(NamedTuple):
     y1: Y
-    ends: list[Stage]
+    trails: list[Trail]
     state: SolverState
 
 
@@ -48,7 +49,7 @@ class _Attempt(NamedTuple):
     direction: Y | None
     # What came of it.
     y1: Y
-    ends: list[Stage]
+    trails: list[Trail]
     stages: Count
     sizes: guard.Sizes
     leap: Scalar
@@ -146,7 +147,7 @@ class Search:
         stages = fewest_stages(length, floored, old.stages, least, most)
 
         coefficients = self.coefficients(stages, old.level)
-        recorder = Recorder()
+        recorder = Recorder(self.method._anchors)
         step = (self.equation, coefficients, self.y0, self.kick)
         outcome = self.method._advance(*step, recorder)
 
@@ -171,7 +172,8 @@ class Search:
         overflows = found.decays & (found.radius > 1.001 * coefficients.limit)
         # A leap is genuine if more stages leap about as far.
         repeated = (found.leap < 4 * old.leap) & (old.leap < 4 * found.leap)
-        leaps = (found.leap > 1) & ~repeated
+        unlikely, impossible = self.method._doubts(self.y0, outcome.y1)
+        leaps = ((found.leap > 1) & ~repeated) | (unlikely & (old.attempts < 3))
         blew_up = ~finite & (old.attempts + 1 < _MAX_NONFINITE_ATTEMPTS)
         blew_up = blew_up & tree.when(~finite, self.starts_finite, jnp.array(True))
         bound_wrong = overflows & self.exceeds_bound(
@@ -198,12 +200,17 @@ class Search:
         if not adaptive:
             need = jnp.where(found.num_jvps > 0, found.radius, need)
 
+        jumped = (
+            (found.leap > 1) & found.decays & (old.attempts > 0) & (found.radius > 2)
+        )
         failure = _first_true(
             (invalid, FAILURES.invalid_bound),
             (too_stiff, FAILURES.too_stiff),
             (~finite, FAILURES.nonfinite),
             (bound_wrong, FAILURES.bound_too_small),
             (overflows, FAILURES.too_stiff if adaptive else FAILURES.too_few_stages),
+            (jumped & (not self.method._survives_jumps), FAILURES.abrupt),
+            (impossible, FAILURES.improbable),
             (found.oscillates_severely, FAILURES.oscillatory),
         )
         verdict = dict(
@@ -222,7 +229,7 @@ class Search:
         return _Attempt(
             direction=found.direction,
             y1=outcome.y1,
-            ends=recorder.ends,
+            trails=recorder.trails,
             stages=stages,
             sizes=sizes,
             **verdict,
@@ -237,17 +244,19 @@ class Search:
         if self.bound is None:
             return False
         time = self.method._last_time(coefficients).astype(self.equation.h.dtype)
-        return radius > 1.05 * self.h * self.bound(time, outcome.last.previous_value)
+        point = self.method._last_point(coefficients, self.y0, self.kick, outcome.last)
+        return radius > 1.05 * self.h * self.bound(time, point)
 
     def run(self) -> Record:
         state, memory = self.state, self.state._memory
         need, direction, num_jvps = self.predict()
+        blank = resting_trail(Stage(self.y0, self.y0), len(self.method._anchors))
         init = _Attempt(
             need=need,
             level=memory.level,
             direction=direction,
             y1=self.y0,
-            ends=[Stage(self.y0, self.y0)] * self.method._num_sweeps(self.equation),
+            trails=[blank] * self.method._num_sweeps(self.equation),
             stages=state.stages,
             sizes=memory.reference,
             leap=jnp.zeros_like(need),
@@ -271,4 +280,4 @@ class Search:
             ),
             _carry=None,
         )
-        return Record(last.y1, last.ends, state)
+        return Record(last.y1, last.trails, state)

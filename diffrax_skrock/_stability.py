@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ._equation import Equation
-from ._recurrence import reversible_sweep
+from ._reversal import reversible_sweep
 from ._solver.base import AbstractStabilizedSolver, is_stabilized
 from ._solver.srock import SROCK
 from ._types import Count, Scalar, ScalarLike

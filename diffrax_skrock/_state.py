@@ -32,6 +32,14 @@ class FAILURES(eqx.Enumeration):
         "with oscillation or advection. Take a smaller step, or use an implicit solver."
         " With a fixed `stages`, more stages and more `damping` may be enough."
     )
+    abrupt = (
+        "The stiffness rose too abruptly within one step for this solver. End a step "
+        "at the jump, take a smaller step, or use `SKROCK`."
+    )
+    improbable = (
+        "One step of `sample` threw the chain to where the density is vanishingly "
+        "small. Take a smaller `dt`, or transform a bounded variable to an unbounded one."
+    )
     nonfinite = (
         "The state, the drift or the diffusion is not finite (inf or NaN). Check `y0`, "
         "and check that the vector fields are defined wherever a step can land. If the "

@@ -11,7 +11,8 @@ from .. import _checks as checks
 from .. import _tree as tree
 from .._equation import Equation, equation_over, split_terms, user_time
 from .._method import AbstractMethod
-from .._recurrence import Player, Stage
+from .._recurrence import Stage
+from .._reversal import Player
 from .._search import Record, Search, least_damping
 from .._spectral_radius import PowerIteration
 from .._stage_controller import StageController, evaluate_bound
@@ -219,9 +220,10 @@ def _played_jvp(primals, tangents):
         # every parameter. So differentiate a short, finite step in its place.
         y0 = jtu.tree_map(lambda y: jnp.where(failed & ~jnp.isfinite(y), 1, y), y0)
         resting = Stage(tree.stop_gradient(y0), tree.zeros_like(y0))
-        player = Player(
-            [tree.where(failed, resting, end) for end in record.ends], failed
-        )
+        trails = [
+            t._replace(end=tree.where(failed, resting, t.end)) for t in record.trails
+        ]
+        player = Player(trails, failed)
         return method._advance(
             equation, coefficients, y0, equation.noise(0, y0), player
         ).y1

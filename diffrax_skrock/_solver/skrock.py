@@ -9,7 +9,7 @@ from .. import _tree as tree
 from .._chebyshev import Chebyshev
 from .._equation import Equation
 from .._method import Outcome
-from .._recurrence import Sweep, stage_from
+from .._recurrence import Stage, Sweep, stage_from
 from .._stage_controller import StageController
 from .._types import Count, Scalar, Y
 from .base import AbstractStabilizedSolver, check_stages
@@ -26,6 +26,13 @@ class AbstractSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
 
     def _length(self, stages: Count, least_damping: Scalar) -> Scalar:
         return self._coefficients(stages, least_damping).length
+
+    def _kick_gain(self, coefficients: Chebyshev) -> Scalar:
+        return coefficients.stages.astype(coefficients.omega1.dtype)
+
+    def _last_point(self, coefficients: Chebyshev, y0: Y, kick: Y, last: Stage) -> Y:
+        kicked = tree.axpy(coefficients.nu1, kick, y0)
+        return tree.where(coefficients.stages == 1, kicked, last.previous_value)
 
 
 def kicked_step(

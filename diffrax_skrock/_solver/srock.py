@@ -38,6 +38,7 @@ class SROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     stages: int | StageController
 
     _max_stages: ClassVar[int] = 10_000
+    _anchors: ClassVar[tuple[float, ...]] = (1 / 2,)
 
     def __init__(
         self,

@@ -39,6 +39,10 @@ class SROCK2(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     _min_stages: ClassVar[int] = MIN_STAGES
     _max_stages: ClassVar[int] = MAX_STAGES
     _uses_bridge: ClassVar[bool] = True
+    # Stage i contracts a stiff mode by about i⁻⁴.
+    _anchors: ClassVar[tuple[float, ...]] = (1 / 81, 1 / 27, 1 / 9, 1 / 3)
+    # The finish multiplies by p², and counts on the stages having met the same p.
+    _survives_jumps: ClassVar[bool] = False
 
     def __init__(self, stages: int | StageController = StageController()):
         self.stages = check_stages(stages)

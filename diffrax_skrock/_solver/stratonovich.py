@@ -34,6 +34,7 @@ class StratonovichSROCK(AbstractStabilizedSolver, diffrax.AbstractStratonovichSo
 
     _min_stages: ClassVar[int] = 2
     _max_stages: ClassVar[int] = 10_000
+    _anchors: ClassVar[tuple[float, ...]] = (1 / 4, 1 / 2, 3 / 4)
 
     def __init__(self, stages: int | StageController = StageController()):
         self.stages = check_stages(stages)
