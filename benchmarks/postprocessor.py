@@ -7,6 +7,7 @@ figure. The others are sampled, and come with one standard error.
 """
 
 import argparse
+import itertools
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -35,7 +36,7 @@ SETTINGS = (
     ("none", 0.05),
 )
 # Stiff modes forget their start at 10% a step, at the lower damping.
-BURN_IN = 50
+BURN_IN = 40
 
 
 class Statistic(NamedTuple):
@@ -63,7 +64,7 @@ def double_well(quick: bool) -> Target:
     relative = lambda f: Statistic(lambda x: f(x) / (weights @ f(grid)))
     statistics = {"E x²": relative(np.square), "E V": relative(logdensity)}
     starts = np.random.default_rng(0).choice(grid, 256, p=weights)
-    return Target(logdensity, starts, statistics, (0.02, 0.1), 2000, 2)
+    return Target(logdensity, starts, statistics, (0.02, 0.1), 1000, 2)
 
 
 def ridge(quick: bool) -> Target:
@@ -77,12 +78,12 @@ def ridge(quick: bool) -> Target:
     }
     x, r = np.random.default_rng(0).normal(size=(2, 128))
     starts = np.column_stack([x, x**2 / 4 + r / stiffness**0.5])
-    return Target(logdensity, starts, statistics, (0.01, 0.1), 1000, 4)
+    return Target(logdensity, starts, statistics, (0.01, 0.1), 600, 4)
 
 
 def logistic(quick: bool) -> Target:
     target = regression.posterior()
-    truth = regression.reference(target, jr.key(1), 400 if quick else 20_000)
+    truth = regression.reference(target, jr.key(1), 400 if quick else 10_000)
     curvatures, axes = np.linalg.eigh(target.precision)
     centre, variances = truth.mean(axis=0), (truth @ axes).var(axis=0)
     dt = 0.1
@@ -99,14 +100,14 @@ def logistic(quick: bool) -> Target:
         "Stiffest axis": variance(curvatures == curvatures[-1]),
     }
     starts = truth[:: len(truth) // (2 if quick else 8)]
-    return Target(target.logdensity, starts, statistics, (dt,), 120, 2)
+    return Target(target.logdensity, starts, statistics, (dt,), 60, 2)
 
 
 TARGETS = {"double-well": double_well, "ridge": ridge, "regression": logistic}
 
 
 @eqx.filter_jit
-def run(target: Target, dt: Array, postprocessor: str, damping: Array) -> sk.Chain:
+def run(target: Target, postprocessor: str, dt: Array, damping: Array) -> sk.Chain:
     def chain(y0: Array, key: Array) -> sk.Chain:
         return sk.sample(
             target.logdensity,
@@ -119,7 +120,7 @@ def run(target: Target, dt: Array, postprocessor: str, damping: Array) -> sk.Cha
             postprocessor=postprocessor,
             damping=damping,
             # A chain that runs away should fail before it gets expensive.
-            stages=sk.StageController(max_stages=1000),
+            stages=sk.StageController(max_stages=2000),
         )
 
     return jax.vmap(chain)(target.starts, jr.split(jr.key(0), len(target.starts)))
@@ -127,17 +128,16 @@ def run(target: Target, dt: Array, postprocessor: str, damping: Array) -> sk.Cha
 
 def sampled_table(target: Target, settings: tuple[tuple[str, float], ...]) -> None:
     header(["dt", "Postprocessor", "Damping"], [*target.statistics, "Diverged"])
-    for dt in target.dts:
-        for postprocessor, damping in settings:
-            chains = run(target, jnp.asarray(dt), postprocessor, jnp.asarray(damping))
-            diverged = np.asarray(chains.diverged)
-            samples = np.asarray(chains.samples)[~diverged]
-            errors = [
-                percent_error(ratio(samples), error) if len(samples) > 1 else "n/a"
-                for ratio, error in target.statistics.values()
-            ]
-            count = f"{diverged.sum()} of {len(diverged)}"
-            row(dt, postprocessor, f"{damping:g}", *errors, count)
+    for dt, (postprocessor, damping) in itertools.product(target.dts, settings):
+        chains = run(target, postprocessor, jnp.asarray(dt), jnp.asarray(damping))
+        diverged = np.asarray(chains.diverged)
+        samples = np.asarray(chains.samples)[~diverged]
+        errors = [
+            percent_error(ratio(samples), error) if len(samples) > 1 else "n/a"
+            for ratio, error in target.statistics.values()
+        ]
+        count = f"{diverged.sum()} of {len(diverged)}"
+        row(dt, postprocessor, f"{damping:g}", *errors, count)
 
 
 def gaussian_table(output: Path, quick: bool) -> None:

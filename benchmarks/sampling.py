@@ -90,10 +90,9 @@ TARGETS = {
 
 
 def stabilized(
-    logdensity: LogDensity, y0: Array, key: PRNGKeyArray, setting: tuple
+    logdensity: LogDensity, y0: Array, key: PRNGKeyArray, setting: dict
 ) -> Draws:
-    dt, num_samples, thin = setting
-    chain = sk.sample(logdensity, y0, key, dt=dt, num_samples=num_samples, thin=thin)
+    chain = sk.sample(logdensity, y0, key, **setting)
     return Draws(chain.samples, chain.num_grad_evals + chain.num_hvps)
 
 
@@ -141,7 +140,7 @@ def jump_ess(slow: np.ndarray) -> float:
 
 def samplers(target: Target, cheap: bool, quick: bool) -> Iterator[Sampler]:
     def ours(dt: float, thin: int, num_samples: int) -> Sampler:
-        setting = jnp.asarray(dt), num_samples, thin
+        setting = dict(dt=dt, num_samples=num_samples, thin=thin)
         return Sampler(f"`sample`, dt = {dt:g}, thin = {thin}", stabilized, setting, 8)
 
     def small_steps(name: str, chain: Callable, factor: float) -> Sampler:
@@ -149,7 +148,7 @@ def samplers(target: Target, cheap: bool, quick: bool) -> Iterator[Sampler]:
         name = f"{name}, dt = {factor:g}/ρ"
         return Sampler(name, chain, setting, 16 if quick else 200, crawls=True)
 
-    yield ours(0.1, 10, 10 if quick else 200 if cheap else 50)
+    yield ours(0.1, 10, 10 if quick else 200 if cheap else 30)
     if cheap and not quick:
         yield ours(0.1, 1, 500)
     yield small_steps("Unadjusted Langevin", langevin, 1.9)

@@ -37,7 +37,7 @@ def plot(samples: np.ndarray, truth: np.ndarray, axes: np.ndarray) -> Figure:
     exact, found = (truth @ axes).std(axis=0), (samples @ axes).std(axis=0)
     spreads.loglog(np.sort(exact), np.sort(exact), color="black", linewidth=1)
     spreads.loglog(exact, found, "o")
-    spreads.set(title="Standard deviations along the Hessian's axes")
+    spreads.set(title="Spread along the Hessian's axes")
     spreads.set(xlabel="NUTS", ylabel="sample")
 
     centre = truth.mean(axis=0)
@@ -67,7 +67,7 @@ def main() -> None:
         target.mode,
         jr.key(0),
         dt=0.1,
-        num_samples=10 if options.quick else 1000,
+        num_samples=10 if options.quick else 500,
         burn_in=10 if options.quick else 50,
         thin=2 if options.quick else 8,
     )
@@ -77,7 +77,7 @@ def main() -> None:
     print(f"{chain.num_grad_evals} gradients, {chain.num_hvps} Hessian-vector products")
 
     samples = np.asarray(chain.samples)
-    truth = regression.reference(target, jr.key(1), 500 if options.quick else 20_000)
+    truth = regression.reference(target, jr.key(1), 500 if options.quick else 10_000)
     print(f"Against {len(truth)} draws of NUTS:")
     for name, basis in (("coefficients", np.eye(len(axes))), ("Hessian's axes", axes)):
         error, ratio = compare(samples @ basis, truth @ basis)
