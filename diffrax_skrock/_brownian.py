@@ -135,7 +135,7 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
             dtype = jnp.result_type(t0, t1, float)
         times = jnp.stack([jnp.asarray(t0, dtype), jnp.asarray(t1, dtype)])
         times = eqxi.nondifferentiable(times, name="The time of a `GridBrownianPath`")
-        cells, fractions = self._locate(jnp.sort(times))
+        cells, fractions = self._locate(jnp.stack([times.min(), times.max()]))
         known = ~jnp.any(jnp.isnan(fractions))
         w = self._sum_cells(cells[0], jnp.where(known, cells[1], cells[0]))
         inside = lambda: self._add_fractions(w, cells, fractions)

@@ -38,12 +38,16 @@ class Findings(NamedTuple):
     oscillates_severely: Flag
     # How many times the state or the drift exceeds what the step's start accounts for.
     leap: Scalar
+    # Sizes that the noise alone explains, and that need not set off the guard again.
+    noise: Sizes
     num_jvps: Count
 
 
-def no_findings(direction: Y, zero: Scalar) -> Findings:
-    no = jnp.array(False)
-    return Findings(zero, direction, no, no, no, zero, jnp.int32(0))
+def no_findings(direction: Y, sizes: Sizes) -> Findings:
+    no, zero = jnp.array(False), jnp.zeros((), sizes.dtype)
+    return Findings(
+        zero, direction, no, no, no, zero, jnp.zeros_like(sizes), jnp.int32(0)
+    )
 
 
 def measure(y: Y, increment: Y) -> Sizes:
@@ -129,5 +133,6 @@ def examine(
         excess > 0,
         excess * age >= _SEVERE,
         leap,
+        measure(kick, kick),
         num_jvps,
     )

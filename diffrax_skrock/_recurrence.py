@@ -5,9 +5,8 @@
 Carrying the increment D keeps float32 accurate.
 """
 
-import functools as ft
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox.internal as eqxi
 import jax
@@ -15,6 +14,8 @@ import jax.numpy as jnp
 
 from . import _tree as tree
 from ._types import Count, Scalar, ScalarLike, Y
+
+_Notes = TypeVar("_Notes")
 
 # `(c, y) -> h f(t0 + c h, y)`
 Drift = Callable[[ScalarLike, Y], Y]
@@ -45,11 +46,14 @@ def first_increment(drift: Drift, coefficients: Coefficients, y: Y) -> Y:
     return tree.scale(mu, drift(0, y))
 
 
+def _next_increment(drift: Drift, row: tuple[Scalar, Scalar, Scalar], k: Stage) -> Y:
+    mu, beta, c = row
+    return tree.axpy(mu, drift(c, k.value), tree.scale(beta, k.increment))
+
+
 def next_stage(drift: Drift, coefficients: Coefficients, i: Count, k: Stage) -> Stage:
     """Stage `i` from stage `i - 1`."""
-    mu, beta, c = coefficients(i)
-    increment = tree.axpy(mu, drift(c, k.value), tree.scale(beta, k.increment))
-    return stage_from(k.value, increment)
+    return stage_from(k.value, _next_increment(drift, coefficients(i), k))
 
 
 def plain_sweep(
@@ -60,14 +64,31 @@ def plain_sweep(
     return sweep(drift, coefficients, first, last)
 
 
-def masked_stage(
-    drift: Drift, coefficients: Coefficients, last: Count, i: Count, k: Stage
-) -> Stage:
-    """Under `vmap` all lanes loop alike, and one that is past `last` stands still."""
-    return tree.where(i <= last, next_stage(drift, coefficients, i, k), k)
-
-
 def sweep(drift: Drift, coefficients: Coefficients, first: Stage, last: Count) -> Stage:
     """Stage `last` from stage 1. For reverse mode, see `_reversal`."""
-    body = ft.partial(masked_stage, drift, coefficients, last)
-    return jax.lax.fori_loop(jnp.int32(2), eqxi.unvmap_max(last) + 1, body, first)
+    return noting_sweep(drift, coefficients, first, last, lambda i, k, _: None, None)[0]
+
+
+def noting_sweep(
+    drift: Drift,
+    coefficients: Coefficients,
+    first: Stage,
+    last: Count,
+    note: Callable[[Count, Stage, _Notes], _Notes],
+    notes: _Notes,
+) -> tuple[Stage, _Notes]:
+    """`sweep`, with `notes = note(i, stage i, notes)` for every stage before `last`."""
+
+    # The carry is K_{i−2} and D_{i−1}, so that XLA can update both in place, and the
+    # coefficients, so that it does not compute them again for each entry of the state.
+    def body(i, carry):
+        value, increment, row, notes = carry
+        # Under `vmap` all lanes loop alike, and one that is past `last` stands still.
+        k = Stage(tree.where(i <= last, tree.add(value, increment), value), increment)
+        increment = tree.where(i <= last, _next_increment(drift, row, k), increment)
+        return k.value, increment, coefficients(i + 1), note(i - 1, k, notes)
+
+    two, stop = jnp.int32(2), eqxi.unvmap_max(last) + 1
+    init = (first.previous_value, first.increment, coefficients(two), notes)
+    value, increment, _, notes = jax.lax.fori_loop(two, stop, body, init)
+    return stage_from(value, increment), notes

@@ -16,7 +16,7 @@ import jax.tree_util as jtu
 from jaxtyping import Array, Int
 
 from . import _tree as tree
-from ._recurrence import Coefficients, Drift, Stage, masked_stage, sweep
+from ._recurrence import Coefficients, Drift, Stage, next_stage, noting_sweep, sweep
 from ._reversible_loop import loop_tangent
 from ._types import Count, Flag
 
@@ -58,15 +58,15 @@ class Recorder:
         fractions = jnp.array(self._fractions, jnp.float32)
         indices = jnp.ceil(fractions * last.astype(jnp.float32)).astype(jnp.int32)
 
-        def body(i, carry):
-            k = masked_stage(drift, coefficients, last, i, carry[0])
+        def note(i, k, stages):
             # The slot of the next anchor, whose own stage is the last to be put there.
             slot = jnp.sum(indices < i)
-            write = lambda xs, x: xs.at[slot].set(x, mode="drop")
-            return k, jtu.tree_map(write, carry[1], k)
+            return jtu.tree_map(
+                lambda xs, x: xs.at[slot].set(x, mode="drop"), stages, k
+            )
 
-        stop, init = eqxi.unvmap_max(last) + 1, (first, trail.anchors.stages)
-        end, stages = jax.lax.fori_loop(jnp.int32(2), stop, body, init)
+        blank = trail.anchors.stages
+        end, stages = noting_sweep(drift, coefficients, first, last, note, blank)
         self.trails.append(Trail(end, Anchors(indices, stages)))
         return end
 
@@ -106,7 +106,8 @@ class _Params(NamedTuple):
 
 
 def _forwards(n: Count, params: _Params, k: Stage) -> Stage:
-    return masked_stage(params.drift, params.coefficients, params.last, n + 2, k)
+    stage = next_stage(params.drift, params.coefficients, n + 2, k)
+    return tree.where(n + 2 <= params.last, stage, k)
 
 
 def _backwards(n: Count, params: _Params, k: Stage) -> Stage:
@@ -116,7 +117,7 @@ def _backwards(n: Count, params: _Params, k: Stage) -> Stage:
         anchor = jtu.tree_map(lambda xs: xs[jnp.argmax(here)], anchors.stages)
         # As a correction, so that a second derivative still sees the stage move.
         anchored = tree.add(k, tree.stop_gradient(tree.sub(anchor, k)))
-        k = tree.where(jnp.any(here) & (i <= last), anchored, k)
+        k = tree.where(jnp.any(here) & (i < last), anchored, k)
     mu, beta, c = coefficients(i)
     value = tree.where(i <= last, k.previous_value, k.value)
     # The pullback takes the drift at this same point, and XLA evaluates it once.

@@ -166,7 +166,7 @@ class Search:
                 direction=tree.where(stiffer, found.direction, old.direction)
             )
 
-        nothing = guard.no_findings(old.direction, jnp.zeros_like(need))
+        nothing = guard.no_findings(old.direction, sizes)
         found = tree.when(suspect & finite & ~refused & ~old.done, examine, nothing)
 
         overflows = found.decays & (found.radius > 1.001 * coefficients.limit)
@@ -216,6 +216,7 @@ class Search:
         verdict = dict(
             need=need,
             level=jnp.where(more_damping, next_level, old.level),
+            sizes=jnp.maximum(sizes, found.noise),
             leap=found.leap,
             failure=failure,
             done=~(more_stages | more_damping),
@@ -231,7 +232,6 @@ class Search:
             y1=outcome.y1,
             trails=recorder.trails,
             stages=stages,
-            sizes=sizes,
             **verdict,
         )
 

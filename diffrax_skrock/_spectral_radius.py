@@ -97,12 +97,53 @@ def generic_direction(like: Y) -> Y:
 
 
 class _Iterate(NamedTuple):
-    estimate: Estimate
+    # Scaled to unit norm only as it is read, which saves a pass over the state.
+    image: Y
+    norm: Scalar
+    alignment: Scalar
+    radius: Scalar
     quotient: Scalar
     log_sum: Scalar
     iterations: Count
-    nudges: Count
     done: Flag
+
+
+def _iterate(
+    jacobian: Callable[[Y], Y],
+    start: Y,
+    expected: Scalar,
+    least: Count | int,
+    most: int,
+) -> Estimate:
+    half, scalar = most // 2, tree.size(start) <= 1
+
+    def iterate(old: _Iterate) -> _Iterate:
+        v = tree.scale(tree.reciprocal(old.norm), old.image)
+        image, n = jacobian(v), old.iterations + 1
+        quotient = tree.norm(image)
+        # The quotients of a complex pair never settle, but their geometric mean does.
+        log_sum = old.log_sum + jnp.where(n > half, jnp.log(quotient), 0)
+        mean = jnp.exp(log_sum / (most - half))
+        pair = jnp.where(n == 1, quotient, jnp.sqrt(quotient * old.quotient))
+        settled = jnp.abs(quotient - old.quotient) <= _SETTLED * quotient
+        radius = jnp.where(
+            settled | scalar, quotient, jnp.where(pair < _MILD, pair, mean)
+        )
+        finite = jnp.isfinite(quotient)
+        done = (settled | (pair < _MILD)) & (n >= least)
+        done = done | (n >= most) | ~finite | scalar
+        alignment = tree.dot(v, image) * tree.reciprocal(quotient)
+        radius = jnp.where(finite, radius, jnp.inf)
+        return _Iterate(image, quotient, alignment, radius, quotient, log_sum, n, done)
+
+    zero, no = jnp.zeros_like(expected), jnp.array(False)
+    init = _Iterate(
+        start, tree.norm(start), zero, zero, expected, zero, jnp.int32(0), no
+    )
+    out = jax.lax.while_loop(lambda it: ~it.done, iterate, init)
+    direction = tree.scale(tree.reciprocal(out.norm), out.image)
+    direction = tree.where(jnp.isfinite(out.norm), direction, tree.zeros_like(start))
+    return Estimate(out.radius, direction, out.alignment, out.iterations)
 
 
 def power_iterate(
@@ -121,55 +162,29 @@ def power_iterate(
     or is above `ceiling` may be a singular point of a drift that is tame nearby, such
     as a square root at zero. Then the iteration starts again a little to either side.
     """
-    if tree.size(y) <= 1:
-        min_iterations = 1
-    half = max_iterations // 2
 
-    def nudge(x, side):
-        reach = float(jnp.finfo(x.dtype).eps) ** 0.5 * (1 + jnp.abs(x))
-        return x + side.astype(x.dtype) * reach.astype(x.dtype)
+    def pending(carry):
+        tries, estimate = carry
+        return (tries == 0) | ((tries < 3) & (estimate.radius > ceiling))
 
-    def iterate(old: _Iterate) -> _Iterate:
-        last_chance = old.nudges == 2
-        side = jnp.where(last_chance, -1, old.nudges)
-        refresh = jnp.where(old.iterations == 0, _REFRESH, 0)
-        v = tree.axpy(refresh, generic_direction(y), old.estimate.direction)
-        w = action(jtu.tree_map(lambda x: nudge(x, side), y), v)
-        w = jtu.tree_map(lambda x: jnp.where(last_chance & ~jnp.isfinite(x), 0, x), w)
-        v_norm, w_norm = tree.norm(v), tree.norm(w)
-        quotient = w_norm * tree.reciprocal(v_norm)
+    def attempt(carry):
+        (tries, old), last = carry, carry[0] == 2
 
-        iterations = old.iterations + 1
-        # The quotients of a complex pair never settle, but their geometric mean does.
-        log_sum = old.log_sum + jnp.where(iterations > half, jnp.log(quotient), 0)
-        mean = jnp.exp(log_sum / (max_iterations - half))
-        pair = jnp.where(iterations == 1, quotient, jnp.sqrt(quotient * old.quotient))
-        settled = jnp.abs(quotient - old.quotient) <= _SETTLED * quotient
-        settled = settled | (tree.size(y) <= 1)
-        radius = jnp.where(settled, quotient, jnp.where(pair < _MILD, pair, mean))
+        def nudge(x):
+            reach = float(jnp.finfo(x.dtype).eps) ** 0.5 * (1 + jnp.abs(x))
+            return x + jnp.where(last, -1, tries).astype(x.dtype) * reach.astype(
+                x.dtype
+            )
 
-        finite = jnp.isfinite(quotient)
-        radius = jnp.where(finite, radius, jnp.inf)
-        done = (settled | (pair < _MILD)) & (iterations >= min_iterations)
-        done = done | (iterations >= max_iterations) | ~finite
-        again = done & (radius > ceiling) & ~last_chance
-        image = tree.scale(tree.reciprocal(w_norm), w)
-        estimate = Estimate(
-            radius,
-            tree.where(finite, image, tree.zeros_like(w)),
-            tree.dot(v, image) * tree.reciprocal(v_norm),
-            old.estimate.num_jvps + 1,
-        )
-        return _Iterate(
-            estimate,
-            quotient,
-            jnp.where(again, 0, log_sum),
-            jnp.where(again, 0, iterations),
-            old.nudges + again.astype(jnp.int32),
-            done & ~again,
-        )
+        def jacobian(v):
+            tame = lambda x: jnp.where(last & ~jnp.isfinite(x), 0, x)
+            return jtu.tree_map(tame, action(point, v))
+
+        point = jtu.tree_map(nudge, y)
+        start = tree.axpy(_REFRESH, generic_direction(y), old.direction)
+        new = _iterate(jacobian, start, expected, min_iterations, max_iterations)
+        return tries + 1, new._replace(num_jvps=old.num_jvps + new.num_jvps)
 
     zero, none = jnp.zeros_like(expected), jnp.int32(0)
-    start = Estimate(zero, direction, zero, none)
-    init = _Iterate(start, expected, zero, none, none, jnp.array(False))
-    return jax.lax.while_loop(lambda it: ~it.done, iterate, init).estimate
+    init = Estimate(zero, direction, zero, none)
+    return jax.lax.while_loop(pending, attempt, (none, init))[1]

@@ -38,7 +38,7 @@ class FAILURES(eqx.Enumeration):
     )
     improbable = (
         "One step of `sample` threw the chain to where the density is vanishingly "
-        "small. Take a smaller `dt`, or transform a bounded variable to an unbounded one."
+        "small. Take a smaller `dt`, or map a bounded variable to an unbounded one."
     )
     nonfinite = (
         "The state, the drift or the diffusion is not finite (inf or NaN). Check `y0`, "
