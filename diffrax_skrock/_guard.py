@@ -38,6 +38,8 @@ class Findings(NamedTuple):
     oscillates_severely: Flag
     # How many times the state or the drift exceeds what the step's start accounts for.
     leap: Scalar
+    # The last stage jumped across stiffness that the Jacobian does not show.
+    straddles: Flag
     # Sizes that the noise alone explains, and that need not set off the guard again.
     noise: Sizes
     num_jvps: Count
@@ -45,9 +47,8 @@ class Findings(NamedTuple):
 
 def no_findings(direction: Y, sizes: Sizes) -> Findings:
     no, zero = jnp.array(False), jnp.zeros((), sizes.dtype)
-    return Findings(
-        zero, direction, no, no, no, zero, jnp.zeros_like(sizes), jnp.int32(0)
-    )
+    noise = jnp.zeros_like(sizes)
+    return Findings(zero, direction, no, no, no, zero, no, noise, jnp.int32(0))
 
 
 def measure(y: Y, increment: Y) -> Sizes:
@@ -94,7 +95,7 @@ def examine(
         min_iterations=8,
         max_iterations=20,
     )
-    num_jvps = dominant.num_jvps + 2
+    num_jvps = dominant.num_jvps + 3
 
     age = memory.age.astype(dominant.radius.dtype)
     excess = jnp.zeros_like(age)
@@ -118,6 +119,11 @@ def examine(
     # Stiffness that came and went within the step leaves no trace in the Jacobian. It
     # shows as a state or a drift that the step's start cannot account for.
     before, after = equation.drift(0, y0), equation.drift(time, point)
+    # A saturating drift, such as a tanh, is flat on both sides of its stiff part.
+    chord = tree.sub(outcome.last.value, point)
+    change = tree.sub(after, equation.drift(time, outcome.last.value))
+    secant = tree.dot(change, chord) * tree.reciprocal(tree.dot(chord, chord))
+    straddles = secant > jnp.maximum(2 * dominant.radius, 0.4 * coefficients.limit)
     moved, size, before, after, noise = (
         tree.norm(x) for x in (tree.sub(outcome.y1, y0), y0, before, after, kick)
     )
@@ -133,6 +139,7 @@ def examine(
         excess > 0,
         excess * age >= _SEVERE,
         leap,
+        straddles,
         measure(kick, kick),
         num_jvps,
     )

@@ -174,6 +174,8 @@ class Search:
         repeated = (found.leap < 4 * old.leap) & (old.leap < 4 * found.leap)
         unlikely, impossible = self.method._doubts(self.y0, outcome.y1)
         leaps = ((found.leap > 1) & ~repeated) | (unlikely & (old.attempts < 3))
+        # A discontinuous drift straddles at any number of stages, so this gives up.
+        leaps = leaps | (found.straddles & (old.attempts < 6))
         blew_up = ~finite & (old.attempts + 1 < _MAX_NONFINITE_ATTEMPTS)
         blew_up = blew_up & tree.when(~finite, self.starts_finite, jnp.array(True))
         bound_wrong = overflows & self.exceeds_bound(
