@@ -1,0 +1,31 @@
+import os
+import subprocess
+import sys
+
+import hypothesis
+
+
+def _compile_quickly():
+    """Compiling takes most of the suite's time, and these settings halve it."""
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    # XLA aborts on a flag that it does not know, and only some releases have this one.
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    env = {**os.environ, "XLA_FLAGS": flags}
+    if subprocess.run(probe, env=env, capture_output=True).returncode == 0:
+        os.environ["XLA_FLAGS"] = flags
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        _compile_quickly()
+
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    hypothesis.settings.register_profile(
+        "seeded", derandomize=True, deadline=None, database=None, max_examples=50
+    )
+    hypothesis.settings.load_profile("seeded")
