@@ -1,0 +1,106 @@
+"""The stochastic heat equation du = u_xx dt + u dW, by SK-ROCK and Euler-Maruyama.
+
+The noise is white in space and time, u(t, 0) = 5 and u_x(t, 1) = 0. All solvers follow
+the same Brownian paths, so their errors are against Euler-Maruyama at a finer step.
+"""
+
+import argparse
+from pathlib import Path
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import lineax as lx
+import matplotlib.pyplot as plt
+import numpy as np
+from jaxtyping import Array, Float
+
+import diffrax_skrock as sk
+
+N = 100
+X = np.arange(1, N + 1) / N
+STEPS = 50
+# The spectral radius is 4 N², so Euler-Maruyama needs more than 2 N² steps.
+EULER_STEPS = 22_000
+FINE_STEPS = 2 * EULER_STEPS
+
+Field = Float[Array, " N"]
+
+
+def drift(t: float, u: Field, args: None) -> Field:
+    padded = jnp.concatenate([jnp.full(1, 5.0), u, u[-2:-1]])
+    return N**2 * (padded[:-2] - 2 * u + padded[2:])
+
+
+def diffusion(t: float, u: Field, args: None) -> lx.AbstractLinearOperator:
+    return lx.DiagonalLinearOperator(N**0.5 * u)
+
+
+@eqx.filter_jit
+def solve(solver: diffrax.AbstractSolver, dt: Array, keys: Array) -> diffrax.Solution:
+    def one_path(key: Array) -> diffrax.Solution:
+        # A fine grid, so that every step size sees the same path. For speed alone,
+        # make the grid's step the solver's.
+        path = sk.GridBrownianPath(0, 1, 1 / FINE_STEPS, (N,), key)
+        return diffrax.diffeqsolve(
+            sk.SDETerm(drift, diffusion, path),
+            solver,
+            t0=0,
+            t1=1,
+            dt0=dt,
+            y0=5 * jnp.cos(jnp.pi * X),
+            saveat=diffrax.SaveAt(ts=jnp.linspace(0, 1, STEPS + 1), solver_state=True),
+            max_steps=None,
+        )
+
+    return jax.lax.map(one_path, keys)
+
+
+def plot(skrock: np.ndarray, reference: np.ndarray, file: Path) -> None:
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+    image = left.imshow(skrock.T, origin="lower", extent=(0, 1, 0, 1), aspect="auto")
+    left.set(xlabel="t", ylabel="x", title=f"One path in {STEPS} steps of SK-ROCK")
+    figure.colorbar(image, label="u")
+    right.plot(X, reference[-1], "0.6", label=f"Euler-Maruyama, {FINE_STEPS:,} steps")
+    right.plot(X, skrock[-1], label=f"SK-ROCK, {STEPS} steps")
+    right.set(xlabel="x", ylabel="u", title="The same path at t = 1")
+    right.legend()
+    file.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(file, dpi=100)
+    print(f"Saved {file}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one path, and no S-ROCK")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    options = parser.parse_args()
+    keys = jr.split(jr.key(0), 1 if options.quick else 8)
+    run = lambda solver, steps: solve(solver, jnp.array(1 / steps), keys)
+    reference = np.asarray(run(diffrax.Euler(), FINE_STEPS).ys)
+
+    rows = [(sk.SKROCK(), STEPS), (sk.SKROCK(), 20 * STEPS), (sk.SROCK(), STEPS)]
+    rows = rows[: 1 if options.quick else None]
+    rows += [(diffrax.Euler(), STEPS), (diffrax.Euler(), EULER_STEPS)]
+    print(f"{'solver':8}{'steps':>8}{'stages':>8}{'drift evaluations':>19}  error at t = 1")
+    for solver, steps in rows:
+        sol = run(solver, steps)
+        stages, work, state = 1, steps, sol.solver_state
+        if state is not None:
+            stages = int(state.stages.max())
+            work = round(float(np.mean(state.num_drift_evals + state.num_jvps)))
+        with np.errstate(all="ignore"):
+            difference = np.asarray(sol.ys)[:, -1] - reference[:, -1]
+            error = np.linalg.norm(difference) / np.linalg.norm(reference[:, -1])
+        verdict = f"{error:.1%}" if error < 100 else "blows up"
+        print(f"{type(solver).__name__:8}{steps:8,}{stages:8}{work:19,}  {verdict}")
+    print("Evaluations include those spent on choosing and checking the stages.")
+
+    skrock = np.asarray(run(sk.SKROCK(), STEPS).ys)
+    plot(skrock[0], reference[0], options.output / "stochastic_heat.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+site_name: diffrax-skrock
+site_description: Explicit stabilized solvers for stiff SDEs, as a plugin for Diffrax.
+theme:
+  name: material
+  font: false
+nav:
+  - Overview: index.md
+  - Choosing a solver: solvers.md
+  - Stage control and failures: stages.md
+  - Gradients: gradients.md
+  - Sampling: sampling.md
+  - Performance: performance.md
+  - Reproducing the paper: paper.md
+  - Architecture: architecture.md
+  - API: api.md
+validation:
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            members: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
