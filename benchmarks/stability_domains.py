@@ -46,7 +46,10 @@ def main() -> None:
     load = lambda name: np.loadtxt(DATA / f"{name}.csv", delimiter=",")
     tables = {
         sk.SROCK: (load("srock"), chebyshev_tables.srock_gain),
-        sk.StratonovichSROCK: (load("stratonovich"), chebyshev_tables.stratonovich_gain),
+        sk.StratonovichSROCK: (
+            load("stratonovich"),
+            chebyshev_tables.stratonovich_gain,
+        ),
     }
     least = {sk.SKROCK: 1, sk.SROCK: 1, sk.SKROCKMilstein: 2, sk.StratonovichSROCK: 2}
     for cls, fewest in least.items():

@@ -15,7 +15,9 @@ from . import _tree as tree
 from ._closure import Closed
 from ._search import Record
 from ._solver.base import AbstractStabilizedSolver, is_stabilized
+from ._state import SolverState
 from ._taped_loop import TapedLoop
+from ._types import Args, ScalarLike, Y
 
 
 class ReversibleAdjoint(diffrax.AbstractAdjoint):
@@ -143,13 +145,29 @@ class _Replayed(diffrax.AbstractWrappedSolver):
     term_structure: ClassVar = AbstractStabilizedSolver.term_structure
     interpolation_cls: ClassVar = AbstractStabilizedSolver.interpolation_cls
 
-    def error_order(self, terms):
+    def error_order(self, terms: diffrax.AbstractTerm) -> ScalarLike | None:
         return self.solver.error_order(terms)
 
-    def init(self, terms, t0, t1, y0, args):
+    def init(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: ScalarLike,
+        t1: ScalarLike,
+        y0: Y,
+        args: Args,
+    ) -> SolverState:
         return self.solver.init(terms, t0, t1, y0, args)
 
-    def step(self, terms, t0, t1, y0, args, solver_state, made_jump):
+    def step(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: ScalarLike,
+        t1: ScalarLike,
+        y0: Y,
+        args: Args,
+        solver_state: tuple[SolverState, Record],
+        made_jump: object,
+    ) -> tuple[Y, None, dict[str, Y], tuple[SolverState, Record], diffrax.RESULTS]:
         state, record = solver_state
         equation = self.solver._equation(terms, t0, t1, y0, args)
         y1, error, dense, state, result = self.solver._play(
@@ -157,5 +175,7 @@ class _Replayed(diffrax.AbstractWrappedSolver):
         )
         return y1, error, dense, (state, record), result
 
-    def func(self, terms, t0, y0, args):
+    def func(
+        self, terms: diffrax.AbstractTerm, t0: ScalarLike, y0: Y, args: Args
+    ) -> PyTree:
         return self.solver.func(terms, t0, y0, args)

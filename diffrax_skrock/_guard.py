@@ -16,6 +16,7 @@ from ._equation import Equation
 from ._method import AbstractMethod, MethodCoefficients, Outcome
 from ._oscillation import spurious_growth
 from ._recurrence import sweep
+from ._secant import slopes_along
 from ._spectral_radius import jacobian_action, power_iterate
 from ._state import Memory
 from ._types import Count, Flag, Scalar, Y
@@ -38,8 +39,10 @@ class Findings(NamedTuple):
     oscillates_severely: Flag
     # How many times the state or the drift exceeds what the step's start accounts for.
     leap: Scalar
-    # The last stage jumped across stiffness that the Jacobian does not show.
+    # The last stage jumped across stiffness that the Jacobian does not show, and the
+    # h·ρ of that stiffness if it could be measured.
     straddles: Flag
+    steepest: Scalar
     # Sizes that the noise alone explains, and that need not set off the guard again.
     noise: Sizes
     num_jvps: Count
@@ -48,7 +51,7 @@ class Findings(NamedTuple):
 def no_findings(direction: Y, sizes: Sizes) -> Findings:
     no, zero = jnp.array(False), jnp.zeros((), sizes.dtype)
     noise = jnp.zeros_like(sizes)
-    return Findings(zero, direction, no, no, no, zero, no, noise, jnp.int32(0))
+    return Findings(zero, direction, no, no, no, zero, no, zero, noise, jnp.int32(0))
 
 
 def measure(y: Y, increment: Y) -> Sizes:
@@ -95,7 +98,7 @@ def examine(
         min_iterations=8,
         max_iterations=20,
     )
-    num_jvps = dominant.num_jvps + 3
+    num_jvps = dominant.num_jvps + 2
 
     age = memory.age.astype(dominant.radius.dtype)
     excess = jnp.zeros_like(age)
@@ -119,15 +122,13 @@ def examine(
     # Stiffness that came and went within the step leaves no trace in the Jacobian. It
     # shows as a state or a drift that the step's start cannot account for.
     before, after = equation.drift(0, y0), equation.drift(time, point)
-    # A saturating drift, such as a tanh, is flat on both sides of its stiff part.
-    chord = tree.sub(outcome.last.value, point)
-    change = tree.sub(after, equation.drift(time, outcome.last.value))
-    secant = tree.dot(change, chord) * tree.reciprocal(tree.dot(chord, chord))
-    straddles = secant > jnp.maximum(2 * dominant.radius, 0.4 * coefficients.limit)
+    drift, limit = lambda y: equation.drift(time, y), coefficients.limit
+    slopes = slopes_along(drift, point, after, outcome.last.value, 0.2 * limit)
+    straddles = slopes.mean > jnp.maximum(2 * dominant.radius, 0.4 * limit)
     moved, size, before, after, noise = (
         tree.norm(x) for x in (tree.sub(outcome.y1, y0), y0, before, after, kick)
     )
-    round_off = 10 * jnp.finfo(size.dtype).eps * coefficients.limit * size
+    round_off = 10 * jnp.finfo(size.dtype).eps * limit * size
     allowed = 4 * before + method._kick_gain(coefficients) * noise + round_off
     leap = jnp.maximum(
         moved / (2 * size + 8 * (before + noise) + 1e-20), after / (allowed + 1e-20)
@@ -139,7 +140,8 @@ def examine(
         excess > 0,
         excess * age >= _SEVERE,
         leap,
-        straddles,
+        straddles | (slopes.peak > limit),
+        slopes.peak,
         measure(kick, kick),
-        num_jvps,
+        num_jvps + slopes.evaluations,
     )

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from . import _guard as guard
 from . import _tree as tree
 from ._equation import Equation
-from ._method import AbstractMethod
+from ._method import AbstractMethod, MethodCoefficients, Outcome
 from ._recurrence import Stage
 from ._reversal import Recorder, Trail, resting_trail
 from ._spectral_radius import PowerIteration, jacobian_action, power_iterate
 from ._stage_controller import StageController, fewest_stages
 from ._state import FAILURES, Memory, SolverState
 from ._types import Count, Flag, Scalar, Y
+from ._verdict import Symptoms, diagnose, failure_of
 
 # The cures for complex eigenvalues, mildest first: the least damping, and the factor on
 # the spectral radius. More damping than this would spoil the reversal of the stages.
@@ -73,13 +74,6 @@ def stage_range(
     return stages, stages
 
 
-def _first_true(*cases: tuple[Flag | bool, FAILURES]) -> FAILURES:
-    out = FAILURES.none
-    for pred, failure in reversed(cases):
-        out = FAILURES.where(jnp.asarray(pred), failure, out)
-    return out
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Search:
     method: AbstractMethod
@@ -108,7 +102,7 @@ class Search:
         length = self.method._length(jnp.asarray(stages, jnp.int32), damping)
         return length / jnp.array(_OVERSHOOT, self.dtype)[level]
 
-    def coefficients(self, stages: Count, level: Count):
+    def coefficients(self, stages: Count, level: Count) -> MethodCoefficients:
         return self.method._coefficients(stages, least_damping(level, self.dtype))
 
     def predict(self) -> tuple[Scalar, Y | None, Count]:
@@ -141,87 +135,48 @@ class Search:
         too_stiff = adaptive & (old.need > self.length(most, old.level))
         refused = invalid | too_stiff
         # A refused step still runs, with as few stages as can be.
-        need = jnp.where(refused, 0, old.need)
+        need = jnp.maximum(jnp.where(refused, 0, old.need), self.method._least_need())
         length = lambda s: self.length(s, old.level)
-        floored = jnp.maximum(need, self.method._least_need())
-        stages = fewest_stages(length, floored, old.stages, least, most)
+        stages = fewest_stages(length, need, old.stages, least, most)
 
-        coefficients = self.coefficients(stages, old.level)
-        recorder = Recorder(self.method._anchors)
-        step = (self.equation, coefficients, self.y0, self.kick)
-        outcome = self.method._advance(*step, recorder)
+        c, recorder = (
+            self.coefficients(stages, old.level),
+            Recorder(self.method._anchors),
+        )
+        outcome = self.method._advance(self.equation, c, self.y0, self.kick, recorder)
 
         sizes = guard.measure(outcome.y1, outcome.last.increment)
         finite = jnp.all(jnp.isfinite(sizes))
-        memory = self.state._memory
-        suspect = guard.has_grown(memory, sizes) | (old.attempts > 0)
-
-        def examine():
-            found = guard.examine(self.method, *step, outcome, memory)
-            if old.direction is None:
-                return found._replace(direction=None)
-            # The guard's mode replaces the warm start only if it is the stiffer one.
-            stiffer = found.radius > old.need
-            return found._replace(
-                direction=tree.where(stiffer, found.direction, old.direction)
-            )
-
-        nothing = guard.no_findings(old.direction, sizes)
-        found = tree.when(suspect & finite & ~refused & ~old.done, examine, nothing)
-
-        overflows = found.decays & (found.radius > 1.001 * coefficients.limit)
-        # A leap is genuine if more stages leap about as far.
-        repeated = (found.leap < 4 * old.leap) & (old.leap < 4 * found.leap)
-        unlikely, impossible = self.method._doubts(self.y0, outcome.y1)
-        leaps = ((found.leap > 1) & ~repeated) | (unlikely & (old.attempts < 3))
-        # A discontinuous drift straddles at any number of stages, so this gives up.
-        leaps = leaps | (found.straddles & (old.attempts < 6))
-        blew_up = ~finite & (old.attempts + 1 < _MAX_NONFINITE_ATTEMPTS)
-        blew_up = blew_up & tree.when(~finite, self.starts_finite, jnp.array(True))
-        bound_wrong = overflows & self.exceeds_bound(
-            found.radius, coefficients, outcome
+        suspect = guard.has_grown(self.state._memory, sizes) | (old.attempts > 0)
+        found = tree.when(
+            suspect & finite & ~refused & ~old.done,
+            lambda: self.examine(old, c, outcome),
+            guard.no_findings(old.direction, sizes),
         )
-
-        may_retry = (
-            adaptive & ~refused & ~bound_wrong & (old.attempts + 1 < _MAX_ATTEMPTS)
+        symptoms = diagnose(
+            self.method, found, c.limit, self.y0, outcome.y1, old.attempts, old.leap
         )
-        more_stages = may_retry & (overflows | leaps | blew_up) & (stages < most)
-        next_level = jnp.minimum(old.level + 1, len(_OVERSHOOT) - 1)
-        more_damping = may_retry & found.oscillates & ~overflows & ~more_stages
-        more_damping = more_damping & (next_level > old.level)
-        more_damping = more_damping & (old.need <= self.length(most, next_level))
-
-        reach = length(stages)
-        safety = 1.1 if self.estimator is None else self.estimator.safety
-        raised = jnp.minimum(1.01 * safety * found.radius, _RETRY_FACTOR * reach)
-        raised = jnp.where(
-            overflows, raised, jnp.where(leaps, 4, _RETRY_FACTOR) * reach
-        )
-        raised = jnp.minimum(raised, 0.9999 * length(most))
-        need = jnp.where(more_stages, raised, old.need)
+        bound_wrong = symptoms.overflows & self.exceeds_bound(found.radius, c, outcome)
+        need, level, retry = self.cure(old, stages, finite, found, symptoms)
+        retry = retry & adaptive & ~refused & ~bound_wrong
+        need = jnp.where(retry, need, old.need)
         if not adaptive:
             need = jnp.where(found.num_jvps > 0, found.radius, need)
 
-        jumped = (
-            (found.leap > 1) & found.decays & (old.attempts > 0) & (found.radius > 2)
-        )
-        failure = _first_true(
-            (invalid, FAILURES.invalid_bound),
-            (too_stiff, FAILURES.too_stiff),
-            (~finite, FAILURES.nonfinite),
-            (bound_wrong, FAILURES.bound_too_small),
-            (overflows, FAILURES.too_stiff if adaptive else FAILURES.too_few_stages),
-            (jumped & (not self.method._survives_jumps), FAILURES.abrupt),
-            (impossible, FAILURES.improbable),
-            (found.oscillates_severely, FAILURES.oscillatory),
-        )
         verdict = dict(
             need=need,
-            level=jnp.where(more_damping, next_level, old.level),
+            level=jnp.where(retry, level, old.level),
             sizes=jnp.maximum(sizes, found.noise),
             leap=found.leap,
-            failure=failure,
-            done=~(more_stages | more_damping),
+            failure=failure_of(
+                symptoms,
+                invalid=invalid,
+                too_stiff=too_stiff,
+                finite=finite,
+                bound_wrong=bound_wrong,
+                adaptive=adaptive,
+            ),
+            done=~retry,
             attempts=old.attempts + 1,
             num_drift_evals=old.num_drift_evals
             + self.method._cost(self.equation, stages),
@@ -237,16 +192,58 @@ class Search:
             **verdict,
         )
 
-    def starts_finite(self) -> Flag:
-        """Whether more stages could cure a step that is not finite."""
-        return tree.all_finite((self.y0, self.kick))
+    def examine(
+        self, old: _Attempt, c: MethodCoefficients, outcome: Outcome
+    ) -> guard.Findings:
+        step = (self.equation, c, self.y0, self.kick, outcome)
+        found = guard.examine(self.method, *step, self.state._memory)
+        if old.direction is None:
+            return found._replace(direction=None)
+        # The guard's mode replaces the warm start only if it is the stiffer one.
+        direction = tree.where(found.radius > old.need, found.direction, old.direction)
+        return found._replace(direction=direction)
 
-    def exceeds_bound(self, radius: Scalar, coefficients, outcome) -> Flag | bool:
+    def cure(
+        self,
+        old: _Attempt,
+        stages: Count,
+        finite: Flag,
+        found: guard.Findings,
+        symptoms: Symptoms,
+    ) -> tuple[Scalar, Count, Flag]:
+        """The need and the level for another attempt, and whether one could help."""
+        _, most = stage_range(self.method, self.stages)
+        overflows, leaps = symptoms.overflows, symptoms.leaps
+        starts_finite = lambda: tree.all_finite((self.y0, self.kick))
+        blew_up = tree.when(~finite, starts_finite, jnp.array(False))
+        blew_up = blew_up & (old.attempts + 1 < _MAX_NONFINITE_ATTEMPTS)
+        more_stages = (overflows | leaps | blew_up) & (stages < most)
+
+        level = jnp.minimum(old.level + 1, len(_OVERSHOOT) - 1)
+        more_damping = found.oscillates & ~overflows & ~more_stages
+        more_damping &= (level > old.level) & (old.need <= self.length(most, level))
+
+        reach = self.length(stages, old.level)
+        safety = 1.1 if self.estimator is None else self.estimator.safety
+        measured = jnp.minimum(1.01 * safety * found.radius, _RETRY_FACTOR * reach)
+        guessed = jnp.where(leaps, 4, _RETRY_FACTOR) * reach
+        need = jnp.where(overflows, measured, guessed)
+        need = jnp.maximum(need, safety * found.steepest)
+        need = jnp.minimum(need, 0.9999 * self.length(most, old.level))
+        return (
+            jnp.where(more_stages, need, old.need),
+            jnp.where(more_damping, level, old.level),
+            (more_stages | more_damping) & (old.attempts + 1 < _MAX_ATTEMPTS),
+        )
+
+    def exceeds_bound(
+        self, radius: Scalar, c: MethodCoefficients, outcome: Outcome
+    ) -> Flag | bool:
         """Whether the user's bound is wrong, and not just overtaken within the step."""
         if self.bound is None:
             return False
-        time = self.method._last_time(coefficients).astype(self.equation.h.dtype)
-        point = self.method._last_point(coefficients, self.y0, self.kick, outcome.last)
+        time = self.method._last_time(c).astype(self.equation.h.dtype)
+        point = self.method._last_point(c, self.y0, self.kick, outcome.last)
         return radius > 1.05 * self.h * self.bound(time, point)
 
     def run(self) -> Record:

@@ -84,7 +84,7 @@ def main() -> None:
     rows = [(sk.SKROCK(), STEPS), (sk.SKROCK(), 20 * STEPS), (sk.SROCK(), STEPS)]
     rows = rows[: 1 if options.quick else None]
     rows += [(diffrax.Euler(), STEPS), (diffrax.Euler(), EULER_STEPS)]
-    print(f"{'solver':8}{'steps':>8}{'stages':>8}{'drift evaluations':>19}  error at t = 1")
+    print("solver     steps  stages  drift evaluations  error at t = 1")
     for solver, steps in rows:
         sol = run(solver, steps)
         stages, work, state = 1, steps, sol.solver_state

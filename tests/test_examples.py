@@ -20,7 +20,9 @@ def run(*arguments, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("file", sorted(ROOT.glob("examples/*.py")), ids=lambda f: f.stem)
+@pytest.mark.parametrize(
+    "file", sorted(ROOT.glob("examples/*.py")), ids=lambda f: f.stem
+)
 def test_example(file, tmp_path):
     printed = run(file, "--quick", cwd=tmp_path)
     assert printed.strip()
@@ -28,7 +30,9 @@ def test_example(file, tmp_path):
 
 
 def code_of(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+    return "\n".join(
+        re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+    )
 
 
 PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(p)]

@@ -57,27 +57,43 @@ def _distance(a, b):
     return np.linalg.norm(a - b) / np.linalg.norm(b)
 
 
+def _random_step(solver, seed):
+    """The inputs of one step, in float32 and the same in float64."""
+    rng = np.random.default_rng(seed)
+    rates = 0.8 * float(solver.stages.spectral_radius) * np.geomspace(1e-5, 1, 8)
+    y0, weights, xi = (rng.normal(size=shape) for shape in (8, (8, 8), 8))
+    single = jtu.tree_map(np.float32, ((y0, (rates, 0.03 * weights)), xi))
+    return single, jtu.tree_map(np.float64, single)
+
+
+# These steps take differences of terms of size h·ρ. Beyond 50 stages in float32, that
+# alone costs any gradient more than 1e-4, stored or reversed.
+CANCELLING = (sk.PSKROCK, sk.SROCK2)
+
+
 @every_solver
 def test_reversed_stages_match_stored_stages(cls):
-    rng = np.random.default_rng(0)
     for s in [*range(fewest(cls), 12), 20, 50, 100, 150, 199, 200]:
         solver = forced(cls, s, 1)
-        rates = 0.8 * float(solver.stages.spectral_radius) * np.geomspace(1e-5, 1, 8)
-        y0, weights, xi = (rng.normal(size=shape) for shape in (8, (8, 8), 8))
-        single = jtu.tree_map(np.float32, ((y0, (rates, 0.03 * weights)), xi))
-        double = jtu.tree_map(np.float64, single)
-        (found, taken), exact = _both_gradients(solver, jnp.int32(s), *double)
-        assert taken == s and _distance(found, exact) <= 1e-10, s
-        (found, taken), stored = _both_gradients(solver, jnp.int32(s), *single)
-        if cls in (sk.PSKROCK, sk.SROCK2) and s > 50:
-            # These steps take differences of terms of size h·ρ. In float32 that alone
-            # moves even the stored gradient, by up to about h·ρ roundings.
-            noise = rates[-1] * np.finfo(np.float32).eps
-            assert (
-                max(_distance(found, exact), _distance(stored, exact)) <= 2 * noise
-            ), s
-        else:
+        single, double = _random_step(solver, s)
+        (found, taken), stored = _both_gradients(solver, jnp.int32(s), *double)
+        assert taken == s and _distance(found, stored) <= 1e-10, s
+        if s <= 50 or cls not in CANCELLING:
+            (found, taken), stored = _both_gradients(solver, jnp.int32(s), *single)
             assert taken == s and _distance(found, stored) <= 1e-4, s
+
+
+@pytest.mark.parametrize("cls", CANCELLING)
+def test_reversal_is_as_accurate_as_storing_where_float32_cancels(cls):
+    for s in (100, 150, 200):
+        solver, errors = forced(cls, s, 1), []
+        for seed in range(32):
+            single, double = _random_step(solver, seed)
+            _, exact = _both_gradients(solver, jnp.int32(s), *double)
+            (found, _), stored = _both_gradients(solver, jnp.int32(s), *single)
+            errors.append([_distance(found, exact), _distance(stored, exact)])
+        of_reversed, of_stored = np.median(errors, axis=0)
+        assert 1e-4 < of_stored < 3e-3 and of_reversed < 2 * of_stored, s
 
 
 class Drift(eqx.Module):

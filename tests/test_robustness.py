@@ -121,7 +121,8 @@ def test_growing_solution_is_no_failure(cls):
     assert np.log(np.hypot(*saved(spiral)[-1, :2]) / 2**0.5) == pytest.approx(
         6, rel=0.05
     )
-    assert succeeded(solve(cls(), [200, -1, -1, -1]))
+    # By up to e²⁰⁰, whose cube is still finite.
+    assert succeeded(solve(cls(), [100, -1, -1, -1]))
 
 
 @pytest.mark.parametrize("cls", [*FIRST_ORDER, sk.SKROCKMilstein])
@@ -133,12 +134,17 @@ def test_double_well_from_zero_is_stiff_only_after_the_kick(cls):
         assert np.abs(saved(sol)).max() < 15
 
 
-@pytest.mark.parametrize("cls", [sk.SKROCK, sk.SROCK])
-def test_saturating_drift_does_not_chatter_across_its_stiff_part(cls):
+def _saturating(t, y, args):
+    return -100 * jnp.tanh(100 * y)
+
+
+@pytest.mark.parametrize("solver", [sk.SKROCK(), sk.SKROCK(2), sk.SROCK()])
+def test_saturating_drift_gets_the_stages_for_its_steep_part(solver):
     # Flat beyond |y| = 0.02, where one stage would jump by 5 to the other side.
-    term = diffrax.ODETerm(lambda t, y, args: -100 * jnp.tanh(100 * y))
-    sol = diffrax.diffeqsolve(term, cls(), 0, 1, 0.05, 0.7, saveat=STEPS, max_steps=20)
-    assert np.abs(saved(sol)).max() < 0.7 and abs(saved(sol)[-1]) < 0.05
+    term = diffrax.ODETerm(_saturating)
+    for y0 in jnp.array([0.1, 0.7]):
+        sol = diffrax.diffeqsolve(term, solver, 0, 1, 0.05, y0, saveat=STEPS)
+        assert np.abs(saved(sol)).max() < y0 and abs(saved(sol)[-1]) < 0.05
 
 
 @every_solver
