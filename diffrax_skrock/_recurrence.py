@@ -5,7 +5,7 @@
 Carrying the increment D keeps float32 accurate.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
 import equinox.internal as eqxi
@@ -46,7 +46,7 @@ def first_increment(drift: Drift, coefficients: Coefficients, y: Y) -> Y:
     return tree.scale(mu, drift(0, y))
 
 
-def _next_increment(drift: Drift, row: tuple[Scalar, Scalar, Scalar], k: Stage) -> Y:
+def _next_increment(drift: Drift, row: Iterable[Scalar], k: Stage) -> Y:
     mu, beta, c = row
     return tree.axpy(mu, drift(c, k.value), tree.scale(beta, k.increment))
 
@@ -81,14 +81,15 @@ def noting_sweep(
 
     # The carry is K_{i−2} and D_{i−1}, so that XLA can update both in place, and the
     # coefficients, so that it does not compute them again for each entry of the state.
+    # As one array they take one kernel, which counts for a small state.
     def body(i, carry):
         value, increment, row, notes = carry
         # Under `vmap` all lanes loop alike, and one that is past `last` stands still.
         k = Stage(tree.where(i <= last, tree.add(value, increment), value), increment)
         increment = tree.where(i <= last, _next_increment(drift, row, k), increment)
-        return k.value, increment, coefficients(i + 1), note(i - 1, k, notes)
+        return k.value, increment, jnp.stack(coefficients(i + 1)), note(i - 1, k, notes)
 
     two, stop = jnp.int32(2), eqxi.unvmap_max(last) + 1
-    init = (first.previous_value, first.increment, coefficients(two), notes)
+    init = (first.previous_value, first.increment, jnp.stack(coefficients(two)), notes)
     value, increment, _, notes = jax.lax.fori_loop(two, stop, body, init)
     return stage_from(value, increment), notes

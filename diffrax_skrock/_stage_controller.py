@@ -59,10 +59,13 @@ def fewest_stages(
     def narrow(carry):
         low, high, s = carry
         # Probing a neighbouring pair ends the search at once when the guess is right.
-        below, at = jax.vmap(length)(jnp.stack([jnp.maximum(s - 1, least), s])) >= need
+        lengths = jax.vmap(length)(jnp.stack([jnp.maximum(s - 1, least), s]))
+        below, at = lengths >= need
         high = jnp.where(below, jnp.maximum(s - 1, low), jnp.where(at, s, high))
         low = jnp.where(below, low, jnp.where(at, s, jnp.minimum(s + 1, high)))
-        return low, high, (low + high) // 2
+        # Every method's length is about proportional to s².
+        s = jnp.ceil(s.astype(need.dtype) * jnp.sqrt(need / lengths[1]))
+        return low, high, jnp.clip(jnp.minimum(s, most).astype(jnp.int32), low, high)
 
     init = (jnp.int32(least), jnp.int32(most), jnp.clip(guess, least, most))
     return jax.lax.while_loop(lambda carry: carry[0] < carry[1], narrow, init)[1]
