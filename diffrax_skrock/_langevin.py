@@ -100,7 +100,13 @@ class Kernel(eqx.Module):
             # stiff mode that is many standard deviations, and wrecks a curved target.
             curved = started & (stiffness < 1)
         logdensity = tree.stop_gradient(Closed(self.logdensity, y))
-        return _Solver(self.damping, self.stages, floor, curved, logdensity)
+        return _Solver(
+            damping=self.damping,
+            stages=self.stages,
+            floor=floor,
+            curved=curved,
+            logdensity=logdensity,
+        )
 
     def start(self, y0: Y) -> ChainState:
         zeros, zero, none = tree.zeros_like(y0), jnp.zeros_like(self.dt), jnp.int32(0)

@@ -91,13 +91,13 @@ def polynomial_noise(
     at_zero = postprocessor_variance(c)
     series = jax.lax.switch(tier, branches, c, at_zero)
 
-    def term(weight, b):
+    def term(weight: Scalar, b: Y) -> Y:
         return tree.axpy(2 * c.omega1, jacobian(b), tree.scale(weight, noise))
 
-    term = Closed(term, series[0], noise)
+    closed = Closed(term, series[0], noise)
     first = tree.scale(series[degree], noise)
     clenshaw = _Clenshaw(series, degree)
-    out = reversible_sweep(term, clenshaw, Stage(first, first), degree + 1).increment
+    out = reversible_sweep(closed, clenshaw, Stage(first, first), degree + 1).increment
     # On its interval, C² and −2p C² are bounded. More means an eigenvalue outside it,
     # where the polynomial means nothing.
     total = tree.dot(noise, noise)

@@ -8,6 +8,7 @@ import jax.random as jr
 import jax.tree_util as jtu
 import lineax as lx
 import numpy as np
+import optimistix as optx
 import pytest
 import scipy.linalg
 from support import FINAL, STEPS, every_solver, laplacian, saved, succeeded
@@ -141,7 +142,7 @@ def test_event_progress_meter_and_step_to(capsys):
         jnp.array([1, 1e5]),
         stepsize_controller=diffrax.StepTo(ts),
         event=diffrax.Event(
-            lambda t, y, args, **_: y[0] - 0.5, diffrax.VeryChord(1e-8, 1e-8)
+            lambda t, y, args, **_: y[0] - 0.5, optx.Newton(1e-8, 1e-8)
         ),
         progress_meter=diffrax.TextProgressMeter(),
     )

@@ -1,3 +1,5 @@
+import functools
+
 import hypothesis
 import hypothesis.strategies as st
 import jax
@@ -9,6 +11,8 @@ import pytest
 from support import chebyshev_factors, every_solver, fewest, forced, laplacian, steps
 
 import diffrax_skrock as sk
+from diffrax_skrock._search import stage_range
+from diffrax_skrock._stage_controller import fewest_stages
 
 
 def _drift(t, y, args):
@@ -141,3 +145,19 @@ def test_float32_step_is_accurate(s, allowed):
     a, b = chebyshev_factors(float(h) * rates, s, 0.05)
     exact = modes @ (a * (u0 @ modes) + b * float(h) ** 0.5 * (xi @ modes))
     assert np.linalg.norm(np.asarray(y1[0]) - exact) <= allowed * np.linalg.norm(exact)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _searched(cls, need, guess):
+    least, most = stage_range(cls, sk.StageController())
+    length = lambda s: cls()._length(s, jnp.zeros(()))
+    lengths = jax.vmap(length)(jnp.arange(least, most + 1, dtype=jnp.int32))
+    return fewest_stages(length, need, guess, least, most), lengths
+
+
+@every_solver
+@hypothesis.given(exponent=st.floats(-3, 9), guess=st.integers(0, 20_000))
+def test_search_finds_the_fewest_stages_from_any_guess(cls, exponent, guess):
+    found, lengths = _searched(cls, 10.0**exponent, jnp.int32(guess))
+    assert np.all(np.diff(lengths) > 0)
+    assert found == fewest(cls) + np.searchsorted(lengths[:-1], 10.0**exponent)

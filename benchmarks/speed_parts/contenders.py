@@ -117,21 +117,29 @@ def _chebyshev(problem: Problem, damping: float = 0.05) -> tuple[float, float, A
             return w0, w1, np.cosh(theta * np.arange(s + 1))
 
 
-def _scan(problem: Problem, run: Run, key: PRNGKeyArray) -> Result:
-    """SK-ROCK with s and its coefficients known ahead, no estimate and no guard."""
+def _scan(
+    problem: Problem, run: Run, key: PRNGKeyArray, lagged: bool = False
+) -> Result:
+    """SK-ROCK with s and its coefficients known ahead, no estimate and no guard.
+
+    With `lagged` the loop carries the stage before the last, as the package's does, and
+    XLA can update it in place.
+    """
     w0, w1, t = _chebyshev(problem)
     s, h = len(t) - 1, run.dt
     table = jnp.asarray(np.stack([2 * w1 * t[1:-1] / t[2:], t[:-2] / t[2:]], 1))
 
     def stage(carry: tuple[Array, Array], row: Array) -> tuple[tuple, None]:
         k, d = carry
+        k = k + d if lagged else k
         d = row[0] * h * problem.drift(k) + row[1] * d
-        return (k + d, d), None
+        return (k if lagged else k + d, d), None
 
     def step(y: Array, n: Array) -> tuple[Array, None]:
         q = problem.noise(y, _increment(problem, run, key, n))
         d = w1 / w0 * (h * problem.drift(y + s * w1 / 2 * q) + s * q)
-        return jax.lax.scan(stage, (y + d, d), table)[0][0], None
+        (k, d), _ = jax.lax.scan(stage, (y if lagged else y + d, d), table)
+        return k + d if lagged else k, None
 
     return jax.lax.scan(step, run.y0, jnp.arange(problem.steps))[0], s
 
@@ -153,7 +161,7 @@ def _plain(label: str, solver: diffrax.AbstractSolver, **options: str) -> Conten
 
 
 REFERENCE = Contender("Reference", partial(_implicit, "solve_reference"))
-EVERYWHERE = ("skrock", "scan", "limit", "srock", "implicit", "euler")
+EVERYWHERE = ("skrock", "scan", "lagged", "limit", "srock", "implicit", "euler")
 CONTENDERS = {
     "skrock": _plain("`SKROCK()`", sk.SKROCK()),
     "bound": Contender("`SKROCK`, given ρ", _with_bound, "equal"),
@@ -170,6 +178,12 @@ CONTENDERS = {
     "stratonovich": _plain("`StratonovichSROCK()`", sk.StratonovichSROCK()),
     "srock2": _plain("`SROCK2()`", sk.SROCK2()),
     "scan": Contender("Hand-written scan", _scan, "equal", hand_written=True),
+    "lagged": Contender(
+        "Hand-written scan, in place",
+        partial(_scan, lagged=True),
+        "equal",
+        hand_written=True,
+    ),
     "limit": Contender(
         "Drift and draws alone", _limit, "equal", hand_written=True, has_error=False
     ),
