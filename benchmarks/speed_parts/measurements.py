@@ -1,5 +1,6 @@
 """Runs the contenders on a problem, for their errors and their times."""
 
+import collections
 import importlib.util
 import math
 from collections.abc import Callable
@@ -15,6 +16,8 @@ from timing import Timing, fastest, measure
 
 from .contenders import CONTENDERS, EVERYWHERE, REFERENCE, Contender, Result, Run
 from .problems import Problem
+
+_TURNS = 9
 
 
 class Point(NamedTuple):
@@ -106,10 +109,15 @@ def _time_part(solve: Callable[[int], object], steps: int, budget: float) -> Poi
     return Point(steps, seconds * steps / part, None, part < steps)
 
 
-def _time(
-    contender: Contender, problem: Problem, paths: int, budget: float
-) -> tuple[Row, Timing]:
-    main, counts = _step_counts(contender, problem)
+class _Entrant(NamedTuple):
+    contender: Contender
+    timing: Timing
+    # Times a number of steps, within a budget of seconds.
+    time: Callable[[int, float], Point]
+
+
+def _compile(contender: Contender, problem: Problem, paths: int) -> _Entrant:
+    main, _ = _step_counts(contender, problem)
     keys = _keys(paths)
     timed = lambda n: _run(problem, n, None if contender.hand_written else n)
     first = lambda run, n: run._replace(steps=jnp.int32(n))
@@ -121,23 +129,41 @@ def _time(
         partial(_ensemble, contender, problem),
         first(timed(main), 1) if explicit else timed(main),
         keys,
-        budget=0 if explicit else budget,
+        budget=0,
     )
 
-    def point(steps: int) -> Point:
+    def time(steps: int, budget: float) -> Point:
         run = timed(steps)
         if explicit:
             solve = lambda n: timing.compiled(first(run, n), keys)
             return _time_part(solve, steps, budget)
-        if steps == main:
-            return Point(steps, timing.seconds, None)
         solve = partial(timing.compiled, run, keys)
-        return Point(steps, fastest(solve, budget / 4)[1], None)
+        return Point(steps, fastest(solve, budget)[1], None)
 
-    points = [point(steps) for steps in counts]
-    stages = int(timing.out[1])
-    at_main = points[counts.index(main)]
-    return Row(contender.label, at_main, points, stages, timing.compile_seconds), timing
+    return _Entrant(contender, timing, time)
+
+
+def _race(
+    entrants: dict[str, _Entrant], problem: Problem, budget: float
+) -> dict[str, Row]:
+    """Times the entrants in turns, so that a slow spell of the machine hits all."""
+    points = collections.defaultdict(list)
+    for turn in range(_TURNS):
+        for key, entrant in entrants.items():
+            main, counts = _step_counts(entrant.contender, problem)
+            # The sweep takes longer, and gets every fourth turn.
+            for steps in [main] if turn % 4 else counts:
+                points[key, steps].append(entrant.time(steps, budget / 4))
+
+    rows = {}
+    for key, (contender, timing, _) in entrants.items():
+        main, counts = _step_counts(contender, problem)
+        best = {n: min(points[key, n], key=lambda p: p.seconds) for n in counts}
+        stages, sweep = int(timing.out[1]), list(best.values())
+        rows[key] = Row(
+            contender.label, best[main], sweep, stages, timing.compile_seconds
+        )
+    return rows
 
 
 def _errors(
@@ -186,14 +212,17 @@ def run_problem(
 
     cases, errors = [], {}
     for paths in problem.paths:
-        rows, extras = {}, () if cases else problem.extras
+        entrants, extras = {}, () if cases else problem.extras
         for key, contender in CONTENDERS.items():
             if key in EVERYWHERE + extras:
                 log(f"{name}, {paths} paths: {key}")
-                row, timing = _time(contender, problem, paths, budget)
+                entrants[key] = _compile(contender, problem, paths)
                 if key not in errors:
+                    timing = entrants[key].timing
                     errors[key] = _errors(contender, problem, timing, reference)
-                rows[key] = _with_errors(row, errors[key])
+        log(f"{name}, {paths} paths: timing")
+        rows = _race(entrants, problem, budget)
+        rows = {key: _with_errors(row, errors[key]) for key, row in rows.items()}
         if importlib.util.find_spec("torchsde") is not None:
             log(f"{name}, {paths} paths: torchsde")
             rows["torchsde"] = _torchsde(problem, paths, budget)

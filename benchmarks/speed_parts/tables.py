@@ -89,11 +89,12 @@ def _targets(case: Case) -> Iterator[tuple[int, str, float, str, float]]:
     """Each target on this case: its place in the table, name, ratio and bound."""
     rows, ours = case.rows, case.rows["skrock"]
     slower = lambda key: rows[key].main.seconds / ours.main.seconds
+    over_scan = 1 / min(slower("scan"), slower("lagged"))
     field = case.name.startswith("allen_cahn")
     if field or case.paths > 1:
-        yield 0, "Time over the scan's", 1 / slower("scan"), "≤", 1.3
+        yield 0, "Time over the faster scan's", over_scan, "≤", 1.3
     elif case.name == "heat_100":
-        yield 0, "Time over the scan's", 1 / slower("scan"), "≤", 2
+        yield 0, "Time over the faster scan's", over_scan, "≤", 2
     if case.name == "heat_100":
         yield 1, "Speed-up on `Euler`", slower("euler"), "≥", 40
     if ours.stages >= 100:
