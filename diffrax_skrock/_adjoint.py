@@ -27,8 +27,8 @@ class ReversibleAdjoint(diffrax.AbstractAdjoint):
     stages in reverse from there, so the gradient is that of the discrete solve, and
     memory does not depend on the number of stages.
 
-    Memory is set aside for `max_steps` steps, at about three states each. So pass
-    `diffeqsolve` a tight `max_steps`, or use `checkpoint_every`.
+    Memory is set aside for `max_steps` steps, at three states each for `SKROCK`.
+    So pass `diffeqsolve` a tight `max_steps`, or use `checkpoint_every`.
 
     **Arguments:**
 

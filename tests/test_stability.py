@@ -107,6 +107,13 @@ def test_lengths(cls, ratio, counts):
     assert all(sk.stability_length(cls(stages=s)) >= ratio * s**2 for s in counts)
 
 
+def test_milstein_at_two_stages_is_stable_beyond_its_length():
+    # Its length is only 1.18 s², since that ends where the damping does.
+    p = -np.linspace(0, 1.3 * 2**2, 1801)
+    gain = sk.mean_square_gain(sk.SKROCKMilstein(stages=2), p, np.sqrt(-2 * p))
+    assert gain.max() <= 1 + 1e-9
+
+
 def test_gain_matches_closed_form_for_complex_arguments():
     p, q = np.array([-3 + 1j, -80 - 0.5j]), np.array([[1 + 1j], [4.0]])
     a, b = chebyshev_factors(p, 7, 0.05)
