@@ -99,16 +99,17 @@ def _adaptive_error(solver, multiplicative, tolerance):
         # The second component is stiff. The first is exp(W), or cos t + W.
         if multiplicative:
             drift = lambda t, y, args: jnp.array([0.5, -1e3]) * y
-            diffusion, exact = lambda t, y, args: y, jnp.exp(w)
+            diffusion, exact = lambda t, y, args: y, jnp.array([jnp.exp(w), 0])
         else:
             drift = lambda t, y, args: jnp.stack([-jnp.sin(t), -1e3 * (y[1] - y[0])])
-            diffusion, exact = lambda t, y, args: jnp.ones(2), jnp.cos(1.0) + w
+            diffusion = lambda t, y, args: jnp.ones(2)
+            exact = jnp.cos(1.0) + w + jnp.array([0, jnp.sin(1.0) / 1e3])
         controller = diffrax.PIDController(0, tolerance, pcoeff=0.1, icoeff=0.3)
         terms = sk.SDETerm(drift, diffusion, path)
         sol = diffrax.diffeqsolve(
             terms, solver, 0, 1, 0.1, jnp.ones(2), stepsize_controller=controller
         )
-        return jnp.abs(sol.ys[0, 0] - exact)
+        return jnp.max(jnp.abs(sol.ys[0] - exact))
 
     return jnp.mean(jax.lax.map(error, jr.split(jr.key(0), 12)))
 
