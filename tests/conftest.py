@@ -8,6 +8,7 @@ import hypothesis
 def _compile_quickly():
     """Compiling takes most of the suite's time, and these settings halve it."""
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     # XLA aborts on a flag that it does not know, and only some releases have this one.
     probe = [sys.executable, "-c", "import jax; jax.devices()"]

@@ -1,5 +1,7 @@
 """Whatever `diffrax.Euler` solves, these solve with only `solver=` changed."""
 
+import functools
+
 import diffrax
 import equinox as eqx
 import jax
@@ -19,7 +21,7 @@ N = 2000
 
 
 def peer(cls):
-    return diffrax.Heun() if cls is sk.StratonovichSROCK else diffrax.Euler()
+    return diffrax.Heun if cls is sk.StratonovichSROCK else diffrax.Euler
 
 
 def assert_close(a, b, **tolerances):
@@ -66,7 +68,8 @@ def many_terms(dtype):
     return terms, eqx.nn.Linear(3, 1, dtype=dtype, key=next(keys))
 
 
-def solve_many_terms(solver, dtype):
+@functools.cache
+def solve_many_terms(cls, dtype):
     terms, args = many_terms(dtype)
     y0 = {"a": jnp.array([0.5, -1, 2], dtype), "b": jnp.ones((), dtype)}
     subs = [
@@ -75,7 +78,7 @@ def solve_many_terms(solver, dtype):
     ]
     saveat = diffrax.SaveAt(subs=subs, dense=True)
     sol = diffrax.diffeqsolve(
-        terms, solver, 1, 0, -1 / N, y0, args, saveat=saveat, max_steps=N
+        terms, cls(), 1, 0, -1 / N, y0, args, saveat=saveat, max_steps=N
     )
     return sol.ys, sol.evaluate(0.4)
 
@@ -83,7 +86,7 @@ def solve_many_terms(solver, dtype):
 @every_solver
 def test_many_terms_on_a_pytree_in_reversed_time(cls):
     with jax.enable_x64(False):
-        found, expected = (solve_many_terms(s, jnp.float32) for s in (cls(), peer(cls)))
+        found, expected = (solve_many_terms(c, jnp.float32) for c in (cls, peer(cls)))
     # A missing term would move the solution by 0.1. PSK-ROCK adds noise of 0.1 √h.
     assert_close(found, expected, atol=1.5e-2 if cls is sk.PSKROCK else 4e-3)
 
