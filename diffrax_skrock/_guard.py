@@ -83,7 +83,8 @@ def examine(
 ) -> Findings:
     time = method._last_time(coefficients)
     point = method._last_point(coefficients, y0, kick, outcome.last)
-    action = jacobian_action(lambda y: equation.drift(time, y), point)
+    drift = lambda y: equation.drift(time, y)
+    action, limit = jacobian_action(drift, point), coefficients.limit
     # In units of each leaf's own increments, so that a small leaf counts in full.
     units = jnp.maximum(tree.peaks(outcome.last.increment), memory.reference[1])
     units = jnp.where(tree.reciprocal(units) > 0, units, 1)
@@ -93,8 +94,8 @@ def examine(
         action,
         point,
         tree.scale(tree.reciprocal(tree.norm(seed)), seed),
-        expected=jnp.zeros_like(coefficients.limit),
-        ceiling=1e3 * coefficients.limit,
+        expected=jnp.zeros_like(limit),
+        ceiling=1e3 * limit,
         min_iterations=8,
         max_iterations=20,
     )
@@ -121,8 +122,7 @@ def examine(
 
     # Stiffness that came and went within the step leaves no trace in the Jacobian. It
     # shows as a state or a drift that the step's start cannot account for.
-    before, after = equation.drift(0, y0), equation.drift(time, point)
-    drift, limit = lambda y: equation.drift(time, y), coefficients.limit
+    before, after = equation.drift(0, y0), drift(point)
     slopes = slopes_along(drift, point, after, outcome.last.value, 0.2 * limit)
     straddles = slopes.mean > jnp.maximum(2 * dominant.radius, 0.4 * limit)
     moved, size, before, after, noise = (

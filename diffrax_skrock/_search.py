@@ -139,10 +139,8 @@ class Search:
         length = lambda s: self.length(s, old.level)
         stages = fewest_stages(length, need, old.stages, least, most)
 
-        c, recorder = (
-            self.coefficients(stages, old.level),
-            Recorder(self.method._anchors),
-        )
+        c = self.coefficients(stages, old.level)
+        recorder = Recorder(self.method._anchors)
         outcome = self.method._advance(self.equation, c, self.y0, self.kick, recorder)
 
         sizes = guard.measure(outcome.y1, outcome.last.increment)

@@ -85,8 +85,8 @@ def main() -> None:
     rows = rows[: 1 if options.quick else None]
     rows += [(diffrax.Euler(), STEPS), (diffrax.Euler(), EULER_STEPS)]
     print("solver     steps  stages  drift evaluations  error at t = 1")
-    for solver, steps in rows:
-        sol = run(solver, steps)
+    solutions = [run(solver, steps) for solver, steps in rows]
+    for (solver, steps), sol in zip(rows, solutions):
         stages, work, state = 1, steps, sol.solver_state
         if state is not None:
             stages = int(state.stages.max())
@@ -98,7 +98,7 @@ def main() -> None:
         print(f"{type(solver).__name__:8}{steps:8,}{stages:8}{work:19,}  {verdict}")
     print("Evaluations include those spent on choosing and checking the stages.")
 
-    skrock = np.asarray(run(sk.SKROCK(), STEPS).ys)
+    skrock = np.asarray(solutions[0].ys)
     plot(skrock[0], reference[0], options.output / "stochastic_heat.png")
 
 
