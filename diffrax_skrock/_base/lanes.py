@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
+import equinox.internal as eqxi
 import jax
 import jax.core
 import jax.extend.core
@@ -42,7 +43,7 @@ def _impl(pred, *leaves, jaxpr, mapped):
     otherwise, consts = list(leaves[:n]), list(leaves[n:])
     compute = lambda consts: jax.core.eval_jaxpr(jaxpr, consts)
     if not mapped:
-        return tree.when(pred, lambda: compute(consts), otherwise)
+        return jax.lax.cond(pred, lambda: compute(consts), lambda: otherwise)
     fn = ft.partial(_gathered, compute, mapped[0])
     for flags in mapped[1:]:
         fn = jax.vmap(fn, (0, 0, [0 if flag else None for flag in flags]))
@@ -55,18 +56,22 @@ def _gathered(compute, flags, pred, otherwise, consts):
     axes = [0 if flag else None for flag in flags]
     compute = jax.vmap(compute, (axes,), axis_size=size)
 
-    def serve(carry):
-        waiting, out = carry
-        # A group that is not full repeats its first lane, which costs it nothing more.
-        (index,) = jnp.nonzero(waiting, size=size, fill_value=lanes)
-        index = jnp.where(index < lanes, index, index[0])
-        found = compute([x[index] if flag else x for x, flag in zip(consts, flags)])
-        out = [xs.at[index].set(x) for xs, x in zip(out, found)]
-        return waiting.at[index].set(False), out
+    def serve():
+        every = jnp.arange(lanes, dtype=jnp.int32)
+        rank = jnp.cumsum(pred, dtype=jnp.int32)
+        queue = every.at[jnp.where(pred, rank - 1, lanes)].set(every, mode="drop")
+
+        def group(n, out):
+            # One that is not full repeats its last lane, which costs it nothing more.
+            index = queue[jnp.minimum(n * size + every[:size], rank[-1] - 1)]
+            found = compute([x[index] if flag else x for x, flag in zip(consts, flags)])
+            return [xs.at[index].set(x) for xs, x in zip(out, found)]
+
+        return jax.lax.fori_loop(jnp.int32(0), -(-rank[-1] // size), group, otherwise)
 
     if lanes == 0:
         return otherwise
-    return jax.lax.while_loop(lambda c: jnp.any(c[0]), serve, (pred, otherwise))[1]
+    return jax.lax.cond(eqxi.unvmap_any(jnp.any(pred)), serve, lambda: otherwise)
 
 
 def _batch(axis_data, leaves, axes, *, jaxpr, mapped):

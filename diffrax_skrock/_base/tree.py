@@ -1,6 +1,7 @@
 """Vector arithmetic on PyTrees whose leaves may differ in dtype, or be empty."""
 
 import functools as ft
+import itertools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,11 +10,16 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .types import Flag, Scalar, ScalarLike, Y
 
 _T = TypeVar("_T")
+
+# Up to this many entries, starting a kernel costs more than its work, and several
+# reductions share one. Larger arrays need XLA's own, which are parallel and shard well.
+_SMALL = 256
 
 
 def real_dtype(tree: PyTree) -> jnp.dtype:
@@ -51,22 +57,48 @@ def axpy(factor: ScalarLike, x: Y, y: Y) -> Y:
     return add(scale(factor, x), y)
 
 
+def _reduce(op: Callable[[Array, Array], Array], xs: list[Array]) -> list[Array]:
+    """Arrays of one shape and dtype, each to a scalar."""
+    zero, axes = np.zeros((), xs[0].dtype), tuple(range(xs[0].ndim))
+    if xs[0].size > _SMALL:
+        return [jax.lax.reduce(x, zero, op, axes) for x in xs]
+    return jax.lax.reduce(xs, [zero] * len(xs), lambda a, b: list(map(op, a, b)), axes)
+
+
+def dots(*pairs: tuple[Y, Y]) -> list[Scalar]:
+    """The inner product of each pair of like trees."""
+    dtype = real_dtype(pairs[0][0])
+    totals = [jnp.zeros((), dtype)] * len(pairs)
+    for leaves in zip(*map(jtu.tree_leaves, itertools.chain(*pairs)), strict=True):
+        terms = zip(leaves[::2], leaves[1::2])
+        terms = [(x.conj() * y).real.astype(dtype) for x, y in terms]
+        totals = add(totals, _reduce(jax.lax.add, terms))
+    return totals
+
+
 def dot(a: Y, b: Y) -> Scalar:
-    dtype = real_dtype(a)
-    parts = jtu.tree_map(lambda x, y: jnp.sum((x.conj() * y).real, dtype=dtype), a, b)
-    return sum(jtu.tree_leaves(parts), jnp.zeros((), dtype))
+    return dots((a, b))[0]
 
 
 def norm(tree: Y) -> Scalar:
     return jnp.sqrt(dot(tree, tree))
 
 
-def peaks(tree: Y) -> Float[Array, " leaves"]:
-    """The largest magnitude in each leaf, where NaN counts as infinite."""
-    # On the CPU, the maximum of a large array may skip a NaN.
-    magnitude = lambda x: jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x))
-    leaves = [jnp.max(magnitude(x), initial=0) for x in jtu.tree_leaves(tree)]
-    return jnp.array(leaves, dtype=real_dtype(tree))
+def peaks(*trees: Y) -> Float[Array, "trees leaves"]:
+    """The largest magnitude in each leaf of like trees. NaN counts as infinite."""
+    dtype = real_dtype(trees)
+    # As integers, magnitudes keep their order and NaN is above them all. On the CPU,
+    # the maximum of floats is slower and may skip a NaN.
+    word = jnp.dtype(f"uint{8 * dtype.itemsize}")
+    bits = lambda x: jax.lax.bitcast_convert_type(jnp.abs(x).astype(dtype), word)
+    leaves = zip(*map(jtu.tree_leaves, trees), strict=True)
+    found = [_reduce(jax.lax.max, [bits(x) for x in xs]) for xs in leaves]
+    found = jnp.array(found, word).reshape(-1, len(trees)).T
+    return jax.lax.bitcast_convert_type(jnp.minimum(found, bits(np.inf)), dtype)
+
+
+def peak(tree: Y) -> Scalar:
+    return jnp.max(peaks(tree), initial=0)
 
 
 def magnitude(tree: Y) -> Y:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.tree_util as jtu
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._base import tree
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
@@ -26,29 +26,27 @@ _SEVERE = 0.5
 # oscillation do not keep doubling it.
 _SLACK = 8
 
-# The largest entry in each leaf of the state, and of the error estimate.
-Sizes = Float[Array, "2 leaves"]
+# The largest entry in each leaf of the state, of the error estimate and of the noise.
+Sizes = Float[Array, "3 leaves"]
 
 
-def _doubled(memory: Memory, sizes: Sizes) -> Flag:
-    return jnp.any(sizes > 2 * memory.reference)
+def _doubled(memory: Memory, sizes: Sizes) -> Bool[Array, " leaves"]:
+    state, error = memory.reference
+    return (sizes[0] > 2 * state) | (sizes[1] > 2 * error)
 
 
 def is_suspect(memory: Memory, sizes: Sizes) -> Flag:
-    state, error = sizes
-    accrued = memory.age.astype(error.dtype) * error
-    return jnp.any(
-        jnp.any(sizes > 2 * memory.reference, 0) & (accrued > _NOTABLE * state)
-    )
+    accrued = memory.age.astype(sizes.dtype) * sizes[1]
+    return jnp.any(_doubled(memory, sizes) & (accrued > _NOTABLE * sizes[0]))
 
 
-def remember(memory: Memory, sizes: Sizes, kick: Y) -> tuple[Sizes, Count]:
+def remember(memory: Memory, sizes: Sizes) -> tuple[Float[Array, "2 leaves"], Count]:
     """The reference and its age after an accepted step."""
     state, error = memory.reference
     lowered = jnp.stack([state, jnp.clip(_SLACK * sizes[1], error / 2, error)])
     # What the noise alone can do need not raise suspicion again.
-    raised = jnp.maximum(jnp.maximum(sizes, lowered), tree.peaks(kick)[None])
-    doubled = _doubled(memory, sizes)
+    raised = jnp.maximum(jnp.maximum(sizes[:2], lowered), sizes[2:])
+    doubled = jnp.any(_doubled(memory, sizes))
     # Once the cures for oscillation are spent, its growth adds up over all doublings.
     restart = doubled & (memory.rung < TOP_RUNG)
     return jnp.where(doubled, raised, lowered), jnp.where(restart, 1, memory.age + 1)
@@ -63,17 +61,15 @@ def oscillation(
         return no, no, jnp.int32(0)
     action, cost = jacobian_action(lambda y: equation.drift(time, y), y, equation.reach)
     # In units of each leaf's own error, so that a small leaf counts in full.
-    units = jnp.maximum(tree.peaks(out.error), memory.reference[1])
+    units = jnp.maximum(tree.peaks(out.error)[0], memory.reference[1])
     units = jnp.where(tree.reciprocal(units) > 0, units, 1)
 
     def jacobian(v):
         return tree.scale_leaves(1 / units, action(y, tree.scale_leaves(units, v))[1])
 
     def linear_step(linear, v):
-        frozen, c = (
-            Equation(equation.h, lambda _, y: linear(y)),
-            stepper.coefficients(plan),
-        )
+        frozen = Equation(equation.h, lambda _, y: linear(y))
+        c = stepper.coefficients(plan)
         return stepper.method._advance(frozen, c, Point(v), sweep).end.y
 
     start = tree.scale_leaves(1 / units, tree.sub(out.end.y, step.y0))
@@ -81,11 +77,8 @@ def oscillation(
     share = (equation.h * tree.reciprocal(stepper.equation.h)).astype(age.dtype)
     tolerance = jnp.minimum(_NOTABLE * share, _SEVERE / age)
     excess, rounds, steps = spurious_growth(jacobian, linear_step, start, tolerance)
-    return (
-        excess > 0,
-        excess * age >= _SEVERE,
-        cost * (2 * rounds + steps * plan.stages),
-    )
+    jvps = 2 * rounds + steps * plan.stages
+    return excess > 0, excess * age >= _SEVERE, cost * jvps
 
 
 class Hidden(NamedTuple):
@@ -106,9 +99,8 @@ def hidden_stiffness(step: Step, limit: Scalar) -> Hidden:
     after = drift(point)
     slopes = slopes_along(drift, point, after, out.end.y, 0.2 * limit)
     straddles = slopes.mean > jnp.maximum(2 * step.radius, 0.4 * limit)
-    moved, size, before, after, noise = map(
-        tree.norm, (tree.sub(out.end.y, step.y0), step.y0, out.slope, after, out.kick)
-    )
+    vectors = tree.sub(out.end.y, step.y0), step.y0, out.slope, after, out.kick
+    moved, size, before, after, noise = map(jnp.sqrt, tree.dots(*zip(vectors, vectors)))
     round_off = 10 * jnp.finfo(size.dtype).eps * size
     leap = jnp.maximum(
         moved / (2 * size + 8 * (before + noise) + 1e-20),

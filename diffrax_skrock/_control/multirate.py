@@ -114,10 +114,8 @@ def with_slow(
     stepper: Stepper, frozen: Y, rates: Rates | None, inner: Sweep
 ) -> Stepper:
     """On the equation that the step integrates."""
-    equation, drift = (
-        stepper.equation,
-        _Multirate(stepper.equation, frozen, rates, inner),
-    )
+    equation = stepper.equation
+    drift = _Multirate(equation, frozen, rates, inner)
     damps = equation.dw and not stepper.keeps_variance
     noise = _DampedNoise(drift) if damps else equation._noise
     return stepper._replace(
@@ -126,11 +124,8 @@ def with_slow(
 
 
 def fresh_memory(y0: Y) -> SlowMemory:
-    zeros, zero, none = (
-        tree.zeros_like(y0),
-        jnp.zeros((), tree.real_dtype(y0)),
-        jnp.int32(0),
-    )
+    zeros, none = tree.zeros_like(y0), jnp.int32(0)
+    zero = jnp.zeros((), tree.real_dtype(y0))
     return SlowMemory(zeros, zeros, zero, none, zeros, zeros, zero, none)
 
 
@@ -173,22 +168,12 @@ def _attempt(
     setting: Setting, frozen: Y, state: SolverState, n: Count
 ) -> tuple[Record, Rates, Flag]:
     """The step, how it took the slow term, and whether to redo it."""
-    stepper, memory, h, y0 = (
-        setting.stepper,
-        state._slow,
-        setting.h,
-        setting.start.output,
-    )
-    fast, slow, zero, none = (
-        stepper.equation.drift,
-        stepper.equation.slow,
-        stepper.zero,
-        0 * n,
-    )
+    stepper, h, y0 = setting.stepper, setting.h, setting.start.output
+    fast, slow = stepper.equation.drift, stepper.equation.slow
+    memory, zero, none = state._slow, stepper.zero, jnp.int32(0)
     assert slow is not None and memory is not None
-    damping = stepper.coefficients(
-        Plan(none, none, jnp.maximum(state.stages, 2))
-    ).damping
+    plain = Plan(none, none, jnp.maximum(state.stages, 2))
+    damping = stepper.coefficients(plain).damping
     limit = jnp.interp(damping, *jnp.array([_DAMPINGS, _LIMITS], zero.dtype))
     radius, per_time = h * memory.radius, tree.reciprocal(h)
     need = setting.estimator.safety * radius

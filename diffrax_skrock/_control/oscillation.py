@@ -29,20 +29,21 @@ def _project(jacobian: Linear, v: Y, other: Y, use_image: Flag) -> _Plane:
     """Rayleigh-Ritz on the span of the unit vector `v` and its image or `other`."""
     jv = jacobian(v)
     u = tree.where(use_image, jv, other)
-    before = tree.norm(u)
-    u = tree.axpy(-tree.dot(v, u), v, u)
-    after = tree.norm(u)
+    square, along = tree.dots((u, u), (v, u))
+    u = tree.axpy(-along, v, u)
+    before, after = jnp.sqrt(square), tree.norm(u)
     eps = jnp.finfo(after.dtype).eps
     u = tree.scale(tree.reciprocal(jnp.where(after > 100 * eps * before, after, 0)), u)
     ju = jacobian(u)
-    a, b, c, d = tree.dot(v, jv), tree.dot(v, ju), tree.dot(u, jv), tree.dot(u, ju)
+    a, b, c, d = tree.dots((v, jv), (v, ju), (u, jv), (u, ju))
     outside = (
         tree.axpy(-a, v, tree.axpy(-c, u, jv)),
         tree.axpy(-b, v, tree.axpy(-d, u, ju)),
     )
+    residual = jnp.sqrt(sum(tree.dots(*zip(outside, outside))))
     imag = jnp.sqrt(jnp.maximum(-b * c - (a - d) ** 2 / 4, 0))
     rotation = jnp.abs(c * (c - b)) / 2 - 30 * eps * (a**2 + c**2)
-    return _Plane((a + d) / 2, imag, tree.norm(outside), rotation)
+    return _Plane((a + d) / 2, imag, residual, rotation)
 
 
 class _Round(NamedTuple):

@@ -57,6 +57,10 @@ class Progress(NamedTuple):
         ticks = jnp.int32(_WHOLE) >> level
         return jnp.where(self.ticks < ticks + (ticks >> 1), self.ticks, ticks)
 
+    def past(self, piece: Equation, level: Count, end: Point) -> "Progress":
+        left = self.ticks - self.next_ticks(level)
+        return Progress(end, left, tree.sub(self.dw, piece.dw))
+
 
 def fraction(ticks: Count, like: Scalar) -> Scalar:
     return ticks.astype(like.dtype) / _WHOLE
@@ -111,10 +115,6 @@ class Stepper(NamedTuple):
         seed = jnp.where(level > 0, seed, jnp.uint32(whole.seed))
         return whole.part(1 - left, size, dw=dw, bridge=bridge, seed=seed)
 
-    def take(
-        self, at: Progress, plan: Plan, sweep: Sweep
-    ) -> tuple[Progress, Outcome, Equation]:
-        piece = self.piece(at, plan.level)
-        out = self.method._advance(piece, self.coefficients(plan), at.point, sweep)
-        left = at.ticks - at.next_ticks(plan.level)
-        return Progress(out.end, left, tree.sub(at.dw, piece.dw)), out, piece
+    def take(self, at: Progress, plan: Plan, sweep: Sweep) -> tuple[Outcome, Equation]:
+        piece, c = self.piece(at, plan.level), self.coefficients(plan)
+        return self.method._advance(piece, c, at.point, sweep), piece

@@ -6,6 +6,7 @@ Nothing here is differentiated. Gradients replay what was accepted from its `Rec
 import dataclasses
 from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -28,7 +29,7 @@ _LASTING = 0.01
 # Stages that follow a stiffness which noise moves up and down would often fall short,
 # and redoing just those steps biases the variance. So a method that keeps the variance
 # forgets a larger h·ρ at this rate per step, while it is within this factor.
-_FORGETTING = 0.99
+FORGETTING = 0.99
 _HEADROOM = 4
 
 
@@ -47,18 +48,20 @@ class Record(NamedTuple):
 
 class _Loop(NamedTuple):
     cursor: Cursor
-    trial: Trial
+    # `None` if steps must not adapt to the noise.
     error: Y | None
     plans: Int[Array, " pieces"]
+    # Of the last try.
+    trails: list[Trail]
+    need: Scalar
     done: Flag
 
     @property
     def record(self) -> Record:
-        (at, state, pieces, *_), last = (
-            self.cursor,
-            (self.trial.trails, self.trial.need),
+        at, state, pieces = self.cursor[:3]
+        return Record(
+            at.point, self.error, self.plans, pieces, self.trails, self.need, state
         )
-        return Record(at.point, self.error, self.plans, pieces, *last, state)
 
 
 def search(setting: Setting) -> Record:
@@ -67,32 +70,39 @@ def search(setting: Setting) -> Record:
         setting, stepper=setting.stepper._replace(divides=False)
     )
     cursor = _begin(setting)
-    trial, equation = attempt(whole, cursor)
+    first, equation = attempt(whole, cursor)
     if setting.estimates:
         drift = lambda y: equation.drift(equation.closing, y)
         estimate = power_step(
-            drift, trial.outcome.end.y, trial.estimate, equation.reach
+            drift, first.outcome.end.y, first.estimate, equation.reach
         )
-        trial = trial._replace(estimate=estimate)
-    sound = trial.outcome.noise_error is not None or not equation.dw
+        first = first._replace(estimate=estimate)
+    sound = first.outcome.noise_error is not None or not equation.dw
     error = tree.zeros_like(setting.start.y) if sound else None
     plans = jnp.zeros(MAX_PIECES if setting.stepper.automatic else 1, jnp.int32)
-    loop = _Loop(cursor, trial, error, plans, jnp.array(False))
-    clear, verdict = screen(whole, cursor, trial, equation)
+    start = _Loop(cursor, error, plans, first.trails, first.need, jnp.array(False))
+    clear, verdict = screen(whole, cursor, first, equation)
+    accepted = _conclude(whole, start, first, equation, verdict).record
+    return rarely(~clear, lambda: _review(setting, start, first), accepted)
 
-    def body(loop: _Loop) -> _Loop:
-        piece = setting.stepper.piece(loop.cursor.at, loop.trial.plan.level)
+
+def _review(setting: Setting, start: _Loop, first: Trial) -> Record:
+    """Judges the `first` try in full, and goes on until the step is over."""
+
+    def body(carry: tuple[_Loop, Flag]) -> tuple[_Loop, Flag]:
+        loop, begun = carry
+        again = lambda: attempt(setting, loop.cursor, loop.done)[0]
+        trial = jax.lax.cond(begun, again, lambda: first)
+        piece = setting.stepper.piece(loop.cursor.at, trial.plan.level)
         # A lane that is done must not set off any further look.
-        sizes = jnp.where(loop.done, jnp.nan, loop.trial.sizes)
-        trial = measure(setting, loop.cursor, loop.trial._replace(sizes=sizes), piece)
+        trial = trial._replace(sizes=jnp.where(loop.done, jnp.nan, trial.sizes))
+        trial = measure(setting, loop.cursor, trial, piece)
         verdict = judge(setting, loop.cursor, trial, piece)
-        new = _conclude(setting, loop._replace(trial=trial), piece, verdict)
-        done = loop.done | new.done
-        again = lambda: attempt(setting, new.cursor, done)[0]
-        return new._replace(trial=tree.when(~done, again, trial), done=done)
+        new = _conclude(setting, loop, trial, piece, verdict)
+        return tree.where(loop.done, loop, new), jnp.array(True)
 
-    careful = lambda: jax.lax.while_loop(lambda x: ~x.done, body, loop).record
-    return rarely(~clear, careful, _conclude(whole, loop, equation, verdict).record)
+    pending = lambda carry: eqxi.unvmap_any(~carry[0].done)
+    return jax.lax.while_loop(pending, body, (start, jnp.array(False)))[0].record
 
 
 def _begin(setting: Setting) -> Cursor:
@@ -105,35 +115,34 @@ def _begin(setting: Setting) -> Cursor:
 
     def estimate():
         # Not at the kicked state: a saturating drift would look tame there.
-        drift, start = (
-            lambda y: equation.drift(0, y),
-            unknown(memory.direction, need / safety),
-        )
+        drift = lambda y: equation.drift(0, y)
+        start = unknown(memory.direction, need / safety)
         least = jnp.where(state.stages == 0, setting.estimator.max_iterations, 1)
         found = setting.iterate(drift, setting.start.y, start, least=least)
         return safety * found.radius, found.direction, found.cost
 
     stale = setting.stale | ~(need <= setting.capacity(0, none))
-    need, direction, cost = rarely(stale, estimate, (need, memory.direction, none))
+    need, direction, cost = tree.when(stale, estimate, (need, memory.direction, none))
     memory = dataclasses.replace(memory, direction=direction)
     state = dataclasses.replace(state, _memory=memory, num_jvps=state.num_jvps + cost)
     return Cursor(at, state, none, need, none, none, zero)
 
 
 def _conclude(
-    setting: Setting, loop: _Loop, piece: Equation, verdict: Verdict
+    setting: Setting, loop: _Loop, trial: Trial, piece: Equation, verdict: Verdict
 ) -> _Loop:
     """Moves on past the trial, or readies its redo."""
-    cursor, trial, error, plans, _ = loop
+    cursor, error = loop.cursor, loop.error
     state, found, redo = cursor.state, trial.estimate, verdict.redo
     memory, failed = state._memory, verdict.failure != FAILURES.none
+    end = cursor.at.past(piece, trial.plan.level, trial.outcome.end)
 
     if setting.estimates:
         ahead = setting.estimator.safety * found.radius / trial.share
         if setting.stepper.keeps_variance:
-            kept = jnp.minimum(_FORGETTING * trial.need, _HEADROOM * ahead)
-            # After a transient ρ may have fallen for good, unless the caller doubts it.
-            lasts = (trial.plan.level == 0) | (setting.doubts is not None)
+            kept = jnp.minimum(FORGETTING * trial.need, _HEADROOM * ahead)
+            # After a transient ρ may have fallen for good.
+            lasts = (trial.plan.level == 0) | setting.stationary
             ahead = jnp.where(lasts, jnp.maximum(ahead, kept), ahead)
         latest, known = jnp.where(failed, trial.need, ahead), True
         # A rejected piece's mode replaces the warm start only if it is the stiffer one.
@@ -144,7 +153,7 @@ def _conclude(
         latest = trial.need if setting.adapts else found.radius
         known = setting.adapts | (found.radius > 0)
 
-    remembered = guard.remember(memory, trial.sizes, trial.outcome.kick)
+    remembered = guard.remember(memory, trial.sizes)
     remembered = tree.where(redo, (memory.reference, memory.age), remembered)
     state = dataclasses.replace(
         state,
@@ -163,12 +172,12 @@ def _conclude(
         if trial.outcome.noise_error is not None:
             more = tree.larger(more, trial.outcome.noise_error)
         # Later pieces damp most of an early one's error, which is of stiff modes.
-        weight = jnp.maximum((1 - fraction(trial.end.ticks, ahead)) ** 2, _LASTING)
+        weight = jnp.maximum((1 - fraction(end.ticks, ahead)) ** 2, _LASTING)
         more = tree.axpy(weight, tree.cast_like(tree.magnitude(more), error), error)
         error = tree.where(redo, error, more)
-    slot = jnp.arange(len(plans), dtype=jnp.int32) == cursor.pieces
+    slot = jnp.arange(len(loop.plans), dtype=jnp.int32) == cursor.pieces
     cursor = Cursor(
-        tree.where(redo, cursor.at, trial.end),
+        tree.where(redo, cursor.at, end),
         state,
         cursor.pieces + (~redo).astype(jnp.int32),
         jnp.where(redo, verdict.need, ahead),
@@ -176,5 +185,6 @@ def _conclude(
         verdict.retries,
         verdict.leap,
     )
-    done = ~redo & (failed | (trial.end.ticks == 0))
-    return _Loop(cursor, trial, error, jnp.where(slot, trial.plan.pack(), plans), done)
+    done = ~redo & (failed | (end.ticks == 0))
+    plans = jnp.where(slot, trial.plan.pack(), loop.plans)
+    return _Loop(cursor, error, plans, trial.trails, trial.need, done)

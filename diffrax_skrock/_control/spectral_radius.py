@@ -63,12 +63,12 @@ def jacobian_action(
 
     def difference(y, v):
         eps = max((jnp.finfo(x.dtype).eps for x in jtu.tree_leaves(y)), default=1.0)
-        size = jnp.max(tree.peaks(y), initial=0)
+        size = tree.peak(y)
         if reach is None:
             distance = float(eps) ** (1 / 3) * (1 + size)
         else:
             distance = jnp.maximum(reach, _RESOLVED * float(eps) * size)
-        step = distance * tree.reciprocal(jnp.max(tree.peaks(v), initial=0))
+        step = distance * tree.reciprocal(tree.peak(v))
         up, down = fn(tree.axpy(step, v, y)), fn(tree.axpy(-step, v, y))
         slope = tree.scale(tree.reciprocal(2 * step), tree.sub(up, down))
         return tree.scale(0.5, tree.add(up, down)), slope
@@ -96,6 +96,10 @@ class Estimate(NamedTuple):
     settled: Flag
     cost: Count
 
+    @property
+    def decays(self) -> Flag:
+        return self.alignment < 0.5
+
 
 def unknown(direction: Y, expected: Scalar) -> Estimate:
     zeros, zero = tree.zeros_like(direction), jnp.zeros_like(expected)
@@ -107,10 +111,11 @@ def _multiply(
 ) -> Estimate:
     v = tree.axpy(refresh, hashing.generic(y), old.direction)
     value, image = action(y, v)
-    norm, length = tree.norm(image), tree.norm(v)
+    *squares, overlap = tree.dots((image, image), (v, v), (v, image))
+    norm, length = map(jnp.sqrt, squares)
     finite = jnp.isfinite(norm)
     radius = jnp.where(finite, norm * tree.reciprocal(length), jnp.inf)
-    alignment = tree.dot(v, image) * tree.reciprocal(norm * length)
+    alignment = overlap * tree.reciprocal(norm * length)
     # It confirms the last value, or the direction is a mode, however fast that changes.
     settled = jnp.abs(radius - old.radius) <= _SETTLED * radius
     settled = settled | (jnp.abs(alignment) > _ALIGNED)

@@ -77,8 +77,9 @@ def excess(
     if thorough:
         # A saturating drift is flat at both ends, and steep only between them.
         chord = tree.sub(y1, step.y0)
-        fall = tree.dot(tree.sub(out.slope, step.end_slope), chord)
-        radius = jnp.maximum(radius, fall * tree.reciprocal(tree.dot(chord, chord)))
+        change = tree.sub(out.slope, step.end_slope)
+        fall, square = tree.dots((change, chord), (chord, chord))
+        radius = jnp.maximum(radius, fall * tree.reciprocal(square))
         # The drift is not finite where the step ends.
         lost = jnp.where(jnp.isfinite(fall), lost, jnp.inf)
         wanted = (radius > jnp.where(divided, RESOLVED, _STIFF)) & (lost == 0)
@@ -96,7 +97,7 @@ def excess(
 
         # Stiff modes carry noise from entry to entry, and the further the more entries.
         noise = jnp.maximum(own, scale * felt)
-        noise = jnp.minimum(noise.size * noise, jnp.max(noise, initial=0))
+        noise = jnp.minimum(noise.size * noise, tree.peak(noise).astype(own.dtype))
         # An entry that only feels the noise of others may be slow, and keep all of it.
         kept = jnp.where(scale * felt > own, jnp.maximum(felt, noise), noise)
         beyond = (scale * miss > _NOISE_MARGIN * noise) | (error > _NOISE_MARGIN * kept)
@@ -106,7 +107,7 @@ def excess(
         by_leaf = jtu.tree_structure(y1).unflatten(list(sizes))
         slopes = (step.mean_slope, out.slope, step.end_slope)
         over = jtu.tree_map(leaf, by_leaf, step.y0, y1, *slopes, step.error, own, felt)
-        found = jnp.max(tree.peaks(over), initial=0) / TOLERANCE
+        found = tree.peak(over) / TOLERANCE
         return jnp.where(wanted, found, lost)
 
     equation, none = step.equation, jnp.int32(0)
@@ -123,8 +124,9 @@ def excess(
         n, own, felt, _ = carry
         turn = jnp.maximum(n - 1, 0)
         spread = jnp.where(turn % 2 == 0, equation.spread, -equation.spread)
-        w = tree.scale(spread, hashing.signs(turn // 2, equation.dw))
-        kick = tree.where(excusable, equation.noise(0, relaxed, w), tree.zeros_like(y1))
+        # Scaled afterwards, so that additive noise is evaluated once for all steps.
+        kick = equation.noise(0, relaxed, hashing.signs(turn // 2, equation.dw))
+        kick = tree.where(excusable, tree.scale(spread, kick), tree.zeros_like(y1))
         moved = lambda: equation.drift(equation.closing, tree.axpy(near, kick, y1))
         if thorough:
             change = tree.sub(tree.when(n > 0, moved, step.end_slope), step.end_slope)

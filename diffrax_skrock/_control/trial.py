@@ -4,8 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from .._autodiff.reversal import Recorder, Trail
 from .._base import tree
@@ -48,6 +50,8 @@ class Setting:
     floor: ScalarLike = 0
     # Whether the stiff modes' amplitude at the start may be put down to noise.
     warm: Flag | bool = True
+    # Whether the solution is at equilibrium, so that a stiffness once met will recur.
+    stationary: bool = False
     # `(y0, y1) ->` whether the caller finds this step unlikely, and impossible.
     doubts: Callable[[Y, Y], tuple[Flag, Flag]] | None = None
 
@@ -70,10 +74,7 @@ class Setting:
     def capacity(self, level: Count | int, rung: Count) -> Scalar:
         """The largest h·ρ of a piece that the stages allow."""
         _, most = stage_range(self.stepper.method, self.stages)
-        # As a table, which the compiler works out once.
-        levels, rungs = jnp.indices((2, TOP_RUNG + 1), jnp.int32).reshape(2, -1)
-        plans = Plan(levels, rungs, jnp.full_like(rungs, most))
-        table = jax.vmap(self.stepper.reach)(plans)
+        table = _capacities(self.stepper, most)
         return table[jnp.where(level > 0, TOP_RUNG + 1, 0) + rung]
 
     def iterate(
@@ -84,6 +85,13 @@ class Setting:
         return power_iterate(
             fn, y, start, ceiling=ceiling, most=most, reach=reach, **kw
         )
+
+
+@eqx.filter_jit
+def _capacities(stepper: Stepper, stages: int) -> Float[Array, " plans"]:
+    # As a table, which the compiler works out once for the whole solve.
+    levels, rungs = jnp.indices((2, TOP_RUNG + 1), jnp.int32).reshape(2, -1)
+    return jax.vmap(stepper.reach)(Plan(levels, rungs, jnp.full_like(rungs, stages)))
 
 
 class Cursor(NamedTuple):
@@ -110,7 +118,6 @@ class Trial(NamedTuple):
     limit: Scalar
     damping: Scalar
     refusal: FAILURES
-    end: Progress
     outcome: Outcome
     trails: list[Trail]
     sizes: guard.Sizes
@@ -118,8 +125,12 @@ class Trial(NamedTuple):
     estimate: Estimate
 
     @property
+    def finite(self) -> Flag:
+        return jnp.all(jnp.isfinite(self.sizes))
+
+    @property
     def live(self) -> Flag:
-        return jnp.all(jnp.isfinite(self.sizes)) & (self.refusal == FAILURES.none)
+        return self.finite & (self.refusal == FAILURES.none)
 
     def step(self, setting: Setting, cursor: Cursor, piece: Equation) -> Step:
         radius = jnp.maximum(self.share * self.need, self.estimate.radius)
@@ -159,8 +170,8 @@ def attempt(
     )
 
     plan, recorder = Plan(level, rung, stages), Recorder(stepper.method._anchors)
-    end, out, piece = stepper.take(at, plan, recorder)
-    sizes = jnp.stack([tree.peaks(out.end.y), tree.peaks(out.error)])
+    out, piece = stepper.take(at, plan, recorder)
+    sizes = tree.peaks(out.end.y, out.error, out.kick)
     if setting.estimates:
         estimate = unknown(
             state._memory.direction, share * need / setting.estimator.safety
@@ -171,5 +182,5 @@ def attempt(
         estimate = estimate._replace(value=slope, cost=jnp.int32(1))
     c = stepper.coefficients(plan)
     bounds = stepper.reach(plan), c.limit, c.damping
-    results = end, out, recorder.trails, sizes, estimate
+    results = out, recorder.trails, sizes, estimate
     return Trial(plan, share, need, *bounds, refusal, *results), piece

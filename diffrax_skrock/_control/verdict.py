@@ -16,6 +16,8 @@ from .trial import RESERVE, Cursor, Setting, Trial
 # stiffer than the try before. Where there is no measurement, it is the root of this.
 _RETRY_FACTOR = 16
 _MAX_RETRIES = 12
+# On top of the estimator's own, so that a retry has more stages even at a safety of 1.
+_SAFETY = 1.01
 # A symptom that outlasts this many retries is not for lack of stages.
 _FUTILE_RETRIES = 4
 # An unstable mode dominates the error estimate, so few iterations from there find it.
@@ -42,7 +44,7 @@ def _excess(
 ) -> tuple[Scalar, Count]:
     sizes = jnp.maximum(trial.sizes[0], _FADED * cursor.state._memory.reference[0])
     if thorough:
-        sizes = jnp.maximum(sizes, tree.peaks(setting.start.y))
+        sizes = jnp.maximum(sizes, tree.peaks(setting.start.y)[0])
     step, divided = trial.step(setting, cursor, piece), trial.plan.level > 0
     return transient.excess(step, sizes, divided, divided | setting.warm, thorough)
 
@@ -101,100 +103,150 @@ def _site(setting: Setting, trial: Trial, piece: Equation) -> tuple:
     return (piece.closing, out.end.y) if setting.estimates else out.last
 
 
-def judge(setting: Setting, cursor: Cursor, trial: Trial, piece: Equation) -> Verdict:
-    stepper, plan, found = setting.stepper, trial.plan, trial.estimate
-    no, zero, none = jnp.array(False), stepper.zero, jnp.int32(0)
-    step, site = trial.step(setting, cursor, piece), _site(setting, trial, piece)
-    reach, capacity = trial.reach, setting.capacity(plan.level, plan.rung)
-    suspect, patient = _is_suspect(cursor, trial), cursor.retries < _FUTILE_RETRIES
-    finite, decays = jnp.all(jnp.isfinite(trial.sizes)), found.alignment < 0.5
-    unlikely, improbable = _doubts(setting, cursor, trial)
-    blew_up = ~finite & tree.all_finite((step.y0, stepper.equation.dw))
-
+class _Symptoms(NamedTuple):
     # A mode beyond the stability interval, which the error shows to have done harm.
+    overflows: Flag
+    # The end is not finite although the start is.
+    blew_up: Flag
+    unlikely: Flag
+    # More stages have not yet been tried often enough to rule them out.
+    patient: Flag
+
+
+class _Remedy(NamedTuple):
+    stiffer: Flag
+    shorter: Flag
+    # The h·ρ of the piece that a stiffer try is for.
+    need: Scalar
+    excess: Scalar
+    # The stiffness set in so abruptly that only some methods survive it.
+    abrupt: Flag
+    leap: Scalar
+    cost: Count
+
+
+def _need(setting: Setting, trial: Trial, overflows: Flag, hinted: Flag) -> Scalar:
+    measured = _SAFETY * setting.estimator.safety * trial.estimate.radius
+    guessed = jnp.where(hinted, _RETRY_FACTOR**0.5, _RETRY_FACTOR).astype(
+        measured.dtype
+    )
+    measured = jnp.minimum(measured, _RETRY_FACTOR * trial.reach)
+    return jnp.where(overflows, measured, guessed * trial.reach)
+
+
+def _remedy_by_pieces(
+    setting: Setting, cursor: Cursor, trial: Trial, piece: Equation, seen: _Symptoms
+) -> _Remedy:
+    level, rung, _ = trial.plan
+    excess, cost = _excess(setting, cursor, trial, piece, True)
+    excess = jnp.where(trial.finite, excess, 0)
+    excess = jnp.where(seen.blew_up | seen.unlikely, jnp.inf, excess)
+    room = trial.reach < setting.capacity(level, rung)
+    # Stiffness that has only risen a little is cheaper to meet with stages.
+    risen = seen.overflows & (cursor.retries == 0) & room
+    risen = risen & (trial.estimate.radius < _RETRY_FACTOR**0.5 * trial.limit)
+    # A shorter piece would be as short of stages.
+    starved = seen.unlikely & seen.patient & room
+    spare = MAX_PIECES - cursor.pieces > RESERVE
+    shorter = ((excess > 1) | seen.overflows) & ~risen & ~starved
+    shorter = shorter & spare & (level < MAX_LEVEL)
+    stiffer = seen.overflows | starved | (seen.blew_up & seen.patient & ~spare)
+    need = _need(setting, trial, seen.overflows, starved)
+    return _Remedy(stiffer, shorter, need, excess, jnp.array(False), cursor.leap, cost)
+
+
+def _remedy_by_stages(
+    setting: Setting, cursor: Cursor, trial: Trial, piece: Equation, seen: _Symptoms
+) -> _Remedy:
+    found, no, zero = trial.estimate, jnp.array(False), setting.stepper.zero
+    step = trial.step(setting, cursor, piece)._replace(radius=found.radius)
+    hidden = tree.when(
+        _is_suspect(cursor, trial),
+        lambda: guard.hidden_stiffness(step, trial.limit),
+        guard.Hidden(zero, no, zero, jnp.int32(0)),
+    )
+    # A leap is genuine if more stages leap about as far.
+    repeated = (hidden.leap < 4 * cursor.leap) & (cursor.leap < 4 * hidden.leap)
+    leaps = (hidden.leap > 1) & ~repeated
+    leaps = leaps | ((seen.unlikely | hidden.straddles) & seen.patient)
+    stiffer = seen.overflows | leaps | (seen.blew_up & seen.patient)
+    need = _need(setting, trial, seen.overflows, leaps)
+    need = jnp.maximum(need, _SAFETY * setting.estimator.safety * hidden.steepest)
+    abrupt = (hidden.leap > 1) & (cursor.retries > 0)
+    abrupt = abrupt & found.decays & (found.radius > 2)
+    return _Remedy(stiffer, no, need, zero, abrupt, hidden.leap, hidden.cost)
+
+
+def _overflows(setting: Setting, cursor: Cursor, trial: Trial) -> Flag:
     large = jnp.any(trial.sizes[1] > transient.TOLERANCE * trial.sizes[0])
-    harmed = suspect | (trial.live & large & stepper.automatic)
+    harmed = trial.live & large & setting.stepper.automatic
+    harmed = harmed | _is_suspect(cursor, trial)
     # Where more stages are not to be had, one that grows in truth is no instability.
-    overflows = (
-        harmed & (found.radius > 1.001 * trial.limit) & (decays | setting.estimates)
-    )
-    wrong_bound = no
-    if setting.bound is not None:
-        # Wrong, and not just overtaken within the step.
-        h = stepper.equation.h
-        span = trial.share.astype(h.dtype) * jnp.asarray(site[0], h.dtype)
-        bound = setting.bound(1 - fraction(cursor.at.ticks, h) + span, site[1])
-        wrong_bound = overflows & (
-            found.radius > 1.05 * trial.share * setting.h * bound
-        )
-    safety, guessed = 1.01 * setting.estimator.safety, _RETRY_FACTOR * reach
-    need = jnp.where(overflows, jnp.minimum(safety * found.radius, guessed), guessed)
+    unstable = trial.estimate.decays | setting.estimates
+    return harmed & unstable & (trial.estimate.radius > 1.001 * trial.limit)
 
-    hidden, level = guard.Hidden(zero, no, zero, none), plan.level
-    if stepper.automatic:
-        excess, cost = _excess(setting, cursor, trial, piece, True)
-        excess = jnp.where(blew_up | unlikely, jnp.inf, jnp.where(finite, excess, 0))
-        # Stiffness that has only risen a little is cheaper to meet with stages.
-        risen = overflows & (cursor.retries == 0) & (reach < capacity)
-        risen = risen & (found.radius < _RETRY_FACTOR**0.5 * trial.limit)
-        spare = MAX_PIECES - cursor.pieces > RESERVE
-        # A shorter piece would be as short of stages.
-        starved = unlikely & patient & (reach < capacity)
-        need = jnp.where(starved & ~overflows, _RETRY_FACTOR**0.5 * reach, need)
-        shorter = ((excess > 1) | overflows) & ~risen & ~starved
-        shorter = shorter & spare & (level < MAX_LEVEL)
-        stiffer, abrupt = overflows | starved | (blew_up & patient & ~spare), no
-    else:
-        look = lambda: guard.hidden_stiffness(
-            step._replace(radius=found.radius), trial.limit
-        )
-        hidden = tree.when(suspect, look, hidden)
-        # A leap is genuine if more stages leap about as far.
-        repeated = (hidden.leap < 4 * cursor.leap) & (cursor.leap < 4 * hidden.leap)
-        leaps = ((hidden.leap > 1) & ~repeated) | (
-            (unlikely | hidden.straddles) & patient
-        )
-        need = jnp.where(leaps & ~overflows, _RETRY_FACTOR**0.5 * reach, need)
-        need = jnp.maximum(need, safety * hidden.steepest)
-        excess, cost, shorter = zero, hidden.cost, no
-        stiffer = overflows | leaps | (blew_up & patient)
-        abrupt = (hidden.leap > 1) & (cursor.retries > 0) & decays & (found.radius > 2)
 
+def _exceeds_bound(
+    setting: Setting, cursor: Cursor, trial: Trial, piece: Equation
+) -> Flag:
+    """Whether the user's bound is wrong, and not just overtaken within the step."""
+    if setting.bound is None:
+        return jnp.array(False)
+    h, (time, y) = setting.stepper.equation.h, _site(setting, trial, piece)
+    span = trial.share.astype(h.dtype) * jnp.asarray(time, h.dtype)
+    bound = setting.bound(1 - fraction(cursor.at.ticks, h) + span, y)
+    return trial.estimate.radius > 1.05 * trial.share * setting.h * bound
+
+
+def judge(setting: Setting, cursor: Cursor, trial: Trial, piece: Equation) -> Verdict:
+    stepper, plan, no = setting.stepper, trial.plan, jnp.array(False)
+    step, site = trial.step(setting, cursor, piece), _site(setting, trial, piece)
+    unlikely, improbable = _doubts(setting, cursor, trial)
+    overflows = _overflows(setting, cursor, trial)
+    wrong_bound = overflows & _exceeds_bound(setting, cursor, trial, piece)
+    blew_up = ~trial.finite & tree.all_finite((step.y0, stepper.equation.dw))
+    seen = _Symptoms(overflows, blew_up, unlikely, cursor.retries < _FUTILE_RETRIES)
+    prescribe = _remedy_by_pieces if stepper.automatic else _remedy_by_stages
+    remedy = prescribe(setting, cursor, trial, piece, seen)
+
+    capacity = setting.capacity(plan.level, plan.rung)
     curable = (trial.refusal == FAILURES.none) & ~wrong_bound & setting.adapts
-    shorter, curable = shorter & curable, curable & (cursor.retries < _MAX_RETRIES)
-    stiffer = stiffer & curable & (shorter | (reach < capacity))
-    oscillates, severely, more = tree.when(
-        suspect & ~stiffer & ~shorter & ~overflows,
+    shorter = remedy.shorter & curable
+    curable = curable & (cursor.retries < _MAX_RETRIES)
+    stiffer = remedy.stiffer & curable & (shorter | (trial.reach < capacity))
+    oscillates, severely, cost = tree.when(
+        _is_suspect(cursor, trial) & ~stiffer & ~shorter & ~overflows,
         lambda: guard.oscillation(stepper, plan, step, cursor.state._memory, *site),
-        (no, no, none),
+        (no, no, jnp.int32(0)),
     )
-    rung = jnp.minimum(plan.rung + 1, TOP_RUNG)
+    level, rung = plan.level, jnp.minimum(plan.rung + 1, TOP_RUNG)
     damper = oscillates & curable & (rung > plan.rung)
     damper = damper & (trial.share * trial.need <= setting.capacity(level, rung))
 
     redo = stiffer | shorter | damper
-    need = jnp.where(shorter, need, jnp.minimum(need, 0.9999 * capacity)) / trial.share
+    need = jnp.where(shorter, remedy.need, jnp.minimum(remedy.need, 0.9999 * capacity))
     if stepper.automatic:
-        level = jnp.where(redo & ~shorter, level, _next_level(trial, excess, shorter))
+        resized = _next_level(trial, remedy.excess, shorter)
+        level = jnp.where(redo & ~shorter, level, resized)
     failure = first_failure(
         (trial.refusal != FAILURES.none, trial.refusal),
         (redo, FAILURES.none),
-        (~finite, FAILURES.nonfinite),
+        (~trial.finite, FAILURES.nonfinite),
         (wrong_bound, FAILURES.bound_too_small),
         (overflows, FAILURES.too_stiff if setting.adapts else FAILURES.too_few_stages),
         (improbable, FAILURES.improbable),
         (severely, FAILURES.oscillatory),
-        (abrupt & (not stepper.method._survives_jumps), FAILURES.abrupt),
+        (remedy.abrupt & (not stepper.method._survives_jumps), FAILURES.abrupt),
     )
     return Verdict(
         redo,
-        jnp.where(stiffer, need, trial.need),
+        jnp.where(stiffer, need / trial.share, trial.need),
         level,
         jnp.where(damper, rung, plan.rung),
         jnp.where(redo, cursor.retries + (~shorter).astype(jnp.int32), 0),
-        hidden.leap,
+        remedy.leap,
         failure,
-        cost + more,
+        remedy.cost + cost,
     )
 
 

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from .._base import hashing, tree
 from .._base.closure import Closed
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
-from .._control.search import search
+from .._control.search import FORGETTING, search
 from .._control.spectral_radius import jacobian_action
 from .._control.stage_controller import (
     StageController,
@@ -41,9 +41,6 @@ from .targets import Score
 
 Postprocessor = Literal["polynomial", "constant", "none"]
 
-# An s that follows the state is itself a bias. So s follows the largest recent h·ρ,
-# which is forgotten at this rate per step.
-_FORGETTING = 0.99
 # With fewer stages, the polynomial's large damping has a large error constant.
 _LEAST_STAGES = 4
 _IMPOSSIBLE_FALL = 1000
@@ -96,33 +93,39 @@ class Kernel(eqx.Module):
         )
         return tree.scale(jnp.sqrt(self.dt), unit)
 
+    def _score(self, y: Y) -> Y:
+        target = self.target
+        return target.fn(y) if isinstance(target, Score) else jax.grad(target)(y)
+
+    def _pull(self, score: Y) -> Y:
+        """To the coordinates of the noise, where the Hessian is symmetric."""
+        return self.factor.T.mv(tree.cast_like(score, self.factor.out_structure()))
+
+    def _push(self, w: Y, like: Y) -> Y:
+        return tree.cast_like(self.factor.mv(w), like)
+
     def _drift(self, y: Y) -> Y:
-        score = (
-            self.target.fn if isinstance(self.target, Score) else jax.grad(self.target)
-        )
-        pulled = self.factor.T.mv(tree.cast_like(score(y), self.factor.out_structure()))
-        return tree.scale(self.dt, tree.cast_like(self.factor.mv(pulled), y))
+        return tree.scale(self.dt, self._push(self._pull(self._score(y)), y))
 
     def _kick(self, y: Y, w: Y) -> Y:
-        return tree.scale(2**0.5, tree.cast_like(self.factor.mv(w), y))
+        return tree.scale(2**0.5, self._push(w, y))
+
+    def _reach(self, y: Y) -> Scalar | None:
+        if not isinstance(self.target, Score):
+            return None
+        signs = hashing.signs(0, self.factor.in_structure())
+        kick = self._kick(y, tree.scale(jnp.sqrt(self.dt), signs))
+        return _REACH * tree.peak(tree.stop_gradient(kick))
 
     def _equation(self, y: Y, step: Count) -> Equation:
         zero, dw = jnp.zeros_like(self.dt), (self._increment(step, 0),)
-        noise = Closed(lambda c, y, w: self._kick(y, w[0]), zero, y, dw)
-        reach = None
-        if isinstance(self.target, Score):
-            signs = hashing.signs(0, dw[0])
-            kick = tree.stop_gradient(
-                self._kick(y, tree.scale(jnp.sqrt(self.dt), signs))
-            )
-            reach = _REACH * jnp.max(tree.peaks(kick), initial=0)
         return Equation(
             self.dt,
             Window(Closed(lambda c, y: self._drift(y), zero, y), zero),
-            noise,
+            Closed(lambda c, y, w: self._kick(y, w[0]), zero, y, dw),
             dw,
             seed=hashing.digest(0, jr.key_data(self._key(step, 0))),
-            reach=reach,
+            reach=self._reach(y),
             additive=True,
         )
 
@@ -180,6 +183,7 @@ class Kernel(eqx.Module):
             bound=bound_of(self.stages, lambda c: c * self.dt, None, self.dt.dtype),
             floor=floor,
             warm=~cold,
+            stationary=True,
             doubts=self._doubts(y),
         )
         record = search(setting)
@@ -187,7 +191,8 @@ class Kernel(eqx.Module):
         # The first failure is the cause, so the state stays as that step left it.
         new = tree.where(old.failure == FAILURES.none, record.state, old)
         now = record.need if setting.adapts else setting.h * new.spectral_radius
-        stiffness = jnp.maximum(now, _FORGETTING * jnp.abs(chain.stiffness))
+        # An s that follows the state is itself a bias, so it follows the recent peak.
+        stiffness = jnp.maximum(now, FORGETTING * jnp.abs(chain.stiffness))
         stiffness = self._marked(jnp.where(new.failure == FAILURES.none, stiffness, 0))
         chain = ChainState(end.y, chain.num_steps + 1, stiffness, new, chain.moments)
         return chain, end.output
@@ -204,18 +209,10 @@ class Kernel(eqx.Module):
         if self.postprocessor == "constant":
             spread = jnp.sqrt(postprocessor_variance(c))
             return tree.axpy(spread, self._kick(y, dw), y), state
-        # In the coordinates of the noise, where the Hessian is symmetric.
-        score = (
-            self.target.fn if isinstance(self.target, Score) else jax.grad(self.target)
-        )
-        action, cost = jacobian_action(
-            score, y, self._equation(y, chain.num_steps).reach
-        )
+        action, cost = jacobian_action(self._score, y, self._reach(y))
 
         def jacobian(v):
-            image = action(y, tree.cast_like(self.factor.mv(v), y))[1]
-            image = tree.cast_like(image, self.factor.out_structure())
-            return tree.scale(self.dt, self.factor.T.mv(image))
+            return tree.scale(self.dt, self._pull(action(y, self._push(v, y))[1]))
 
         _, most = stage_range(_Curved, self.stages)
         num_jvps = state.num_jvps + cost * (DEGREE_PER_STAGE * stages + 1)

@@ -72,7 +72,7 @@ def _replay(stepper: Stepper, start: Point, record: Record, failed: Flag) -> Poi
     first = Progress.start(start, stepper.equation)
     if not stepper.automatic:
         player = Player(record.trails, failed)
-        return stepper.take(first, Plan.unpack(record.plans[0]), player)[0].point
+        return stepper.take(first, Plan.unpack(record.plans[0]), player)[0].end
     pieces = jnp.where(failed, 1, record.pieces)
     params = (stepper, record.plans, pieces, record.trails, failed)
     return _pieces(params, first, tree.stop_gradient(record.end))
@@ -84,8 +84,9 @@ def _piece(i: Count, params: tuple, at: Progress) -> Progress:
     # pieces goes through the motions of a whole step, which are finite.
     over, plan = i >= pieces, Plan.unpack(plans[jnp.minimum(i, pieces - 1)])
     player = Player(trails, failed | over, rerun=(i < pieces - 1))
-    ticks = jnp.where(over, 1, at.ticks)
-    return tree.where(over, at, stepper.take(at._replace(ticks=ticks), plan, player)[0])
+    start = at._replace(ticks=jnp.where(over, 1, at.ticks))
+    out, piece = stepper.take(start, plan, player)
+    return tree.where(over, at, start.past(piece, plan.level, out.end))
 
 
 @eqx.filter_custom_jvp

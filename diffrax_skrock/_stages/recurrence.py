@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base import tree
-from .._base.types import Count, Scalar, Y
+from .._base.types import Count, Scalar, ScalarLike, Y
 from .estimate import Estimator
 
 _Notes = TypeVar("_Notes")
@@ -81,6 +81,16 @@ def sweep(
     return noting_sweep(drift, coefficients, first, last, estimator, ignore, None)[:2]
 
 
+class _Row(NamedTuple):
+    mu: Scalar
+    beta: Scalar
+    time: Array
+    # Stage i's drift enters the estimate as gain · (D_i − β_i D_{i−1}), which settles
+    # the weight of D_{i−1}.
+    gain: Scalar
+    weight_before: Scalar
+
+
 def noting_sweep(
     drift: StageDrift,
     coefficients: Coefficients,
@@ -92,20 +102,13 @@ def noting_sweep(
 ) -> tuple[Stage, Y, _Notes]:
     """`sweep`, with `notes = note(i, stage i, notes)` for every stage before `last`."""
     one = jnp.int32(1)
-    mu, _, time = coefficients(one)
 
-    def gain(i, mu):
-        # Stage i's drift enters the estimate as (D_i − β_i D_{i−1}) / μ_i.
-        if estimator is None:
-            return 0 * mu
-        return jnp.where(i <= last, estimator.weight(i, last, mu) / mu, 0)
-
-    def row(i, before):
-        # As one array they take one kernel, which counts for a small state.
+    def row(i: Count, gain_before: ScalarLike = 0) -> _Row:
         mu, beta, c = coefficients(i)
-        now = gain(i, mu)
-        scalars = jnp.stack([mu, beta, now, before - now * beta])
-        return jnp.concatenate([scalars, jnp.ravel(c)])
+        gain = 0 * mu
+        if estimator is not None:
+            gain = jnp.where(i <= last, estimator.weight(i, last, mu) / mu, 0)
+        return _Row(mu, beta, c, gain, gain_before - gain * beta)
 
     # The carry is K_{i−2} and D_{i−1}, so that XLA can update both in place, and the
     # coefficients, so that it does not compute them again for each entry of the state.
@@ -113,16 +116,16 @@ def noting_sweep(
         value, increment, total, r, notes = carry
         # Under `vmap` all lanes loop alike, and one that is past `last` stands still.
         k = Stage(tree.where(i <= last, tree.add(value, increment), value), increment)
-        new = _next_increment(drift, r[0], r[1], r[4:].reshape(time.shape), k)
-        increment, r = tree.where(i <= last, new, increment), row(i + 1, r[2])
+        new = _next_increment(drift, r.mu, r.beta, r.time, k)
+        increment, r = tree.where(i <= last, new, increment), row(i + 1, r.gain)
         if total is not None:
-            total = tree.axpy(r[3], increment, total)
+            total = tree.axpy(r.weight_before, increment, total)
         return k.value, increment, total, r, note(i - 1, k, notes)
 
-    total, leading = None, gain(one, mu)
+    total, leading = None, row(one).gain
     second = row(one + 1, leading)
     if estimator is not None:
-        total = tree.scale(second[3], first.increment)
+        total = tree.scale(second.weight_before, first.increment)
         if estimator.noise is not None:
             total = tree.axpy(-leading, estimator.noise, total)
     init = (first.previous_value, first.increment, total, second, notes)
@@ -131,5 +134,5 @@ def noting_sweep(
     )
     if total is not None:
         # Scaled so that the last increment counts once, as it does in the last stage.
-        total = tree.scale(1 / gain(last, coefficients(last)[0]), total)
+        total = tree.scale(1 / row(last).gain, total)
     return stage_from(value, increment), total, notes
