@@ -76,6 +76,8 @@ class ReversibleAdjoint(diffrax.AbstractAdjoint):
                 "`GridBrownianPath`, which is as fast."
             )
 
+        # Its shape and its loop share one trace.
+        @eqx.filter_jit
         def record(x):
             task = Task.of(solver, terms, x.tprev, x.tnext, x.y, args, x.solver_state)
             return task.find(jnp.asarray(x.made_jump, bool))

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -31,6 +32,9 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         _compile_quickly(config)
 
+    # Tracing makes millions of objects, which the collector would keep going through.
+    gc.set_threshold(200_000, 50, 100)
+
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -47,6 +51,15 @@ def pytest_configure(config):
     hypothesis.settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    # The tests of a file share their compilations, and so a worker. Those that run a
+    # process share nothing, and fill up whichever worker is free at the end.
+    for item in items:
+        if item.path.stem != "test_examples":
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
 @pytest.fixture
 def first_try(monkeypatch):
     """Lets every step stand as first tried, for tests of a method and not its control.
@@ -56,8 +69,4 @@ def first_try(monkeypatch):
     """
     from diffrax_skrock._control import search
 
-    def rarely(pred, compute, otherwise, real=search.rarely):
-        skip = isinstance(otherwise, search.Record)
-        return otherwise if skip else real(pred, compute, otherwise)
-
-    monkeypatch.setattr(search, "rarely", rarely)
+    monkeypatch.setattr(search, "rarely", lambda pred, compute, otherwise: otherwise)

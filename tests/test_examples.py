@@ -20,13 +20,15 @@ def run(*arguments, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize(
-    "file", sorted(ROOT.glob("examples/*.py")), ids=lambda f: f.stem
-)
+# `test_sharding.py` runs its own example.
+EXAMPLES = [f for f in sorted(ROOT.glob("examples/*.py")) if f.stem != "sharding"]
+
+
+@pytest.mark.parametrize("file", EXAMPLES, ids=lambda file: file.stem)
 def test_example(file, tmp_path):
     printed = run(file, "--quick", cwd=tmp_path)
     assert printed.strip()
-    assert list(tmp_path.glob("output/*.png")) or file.stem == "sharding"
+    assert list(tmp_path.glob("output/*.png"))
 
 
 def code_of(page):

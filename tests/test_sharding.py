@@ -10,18 +10,18 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 # The number of devices is fixed when JAX starts, hence a process of its own.
 SCRIPT = """
-import json, jax
-jax.config.update("jax_num_cpu_devices", 4)
-jax.config.update("jax_disable_most_optimizations", True)
-import sharding
-results = sharding.compare_ensemble(8, 32, automatic=False) | sharding.compare_field(32)
+import json, sharding
+results, report = {}, sharding.report
+sharding.report = lambda found: (results.update(found), report(found))
+sharding.main()
+results |= sharding.compare_field(32)
 print(json.dumps({name: result._asdict() for name, result in results.items()}))
 """
 
 
 def test_sharded_solves_match_one_device():
     run = subprocess.run(
-        [sys.executable, "-c", SCRIPT],
+        [sys.executable, "-c", SCRIPT, "--quick"],
         cwd=EXAMPLES,
         env=os.environ | {"JAX_PLATFORMS": "cpu"},
         capture_output=True,
@@ -29,6 +29,7 @@ def test_sharded_solves_match_one_device():
         timeout=600,
     )
     assert run.returncode == 0, run.stderr
+    assert "communication: none" in run.stdout
     results = json.loads(run.stdout.splitlines()[-1])
     ensemble, field = results["ensemble, shard_map"], results["field, jit"]
 

@@ -36,12 +36,30 @@ class Field(eqx.Module):
         return {"a": self.layer(y["a"]) * jnp.cos(t), "b": args(y["a"])[0] - y["b"]}
 
 
+class TabulatedPath(diffrax.AbstractBrownianPath):
+    """Known at every half step. A path that draws takes far longer to compile."""
+
+    values: dict
+    t0, t1, levy_area = 0, 1, diffrax.BrownianIncrement
+
+    def __init__(self, shape, rng):
+        walk = lambda x: rng.normal(0, (2 * N) ** -0.5, (2 * N + 1, *x.shape)).cumsum(0)
+        self.values = jtu.tree_map(lambda x: walk(x).astype(x.dtype), shape)
+
+    def evaluate(self, t0, t1=None, left=True, use_levy=False):
+        a, b = (jnp.round(2 * N * t).astype(int) for t in (t0, t1))
+        return jtu.tree_map(
+            lambda w: jnp.asarray(w)[b] - jnp.asarray(w)[a], self.values
+        )
+
+
 def many_terms(dtype):
     """Two drifts and four kinds of noise, out of order and nested."""
-    keys = iter(jr.split(jr.key(0), 6))
+    keys = iter(jr.split(jr.key(0), 3))
     struct = lambda *shape: jax.ShapeDtypeStruct(shape, dtype)
     like = {"a": struct(3), "b": struct()}
-    path = lambda shape: sk.GridBrownianPath(1, 0, 1 / N, shape, next(keys))
+    grid = sk.GridBrownianPath(1, 0, 1 / N, like, next(keys))
+    path = functools.partial(TabulatedPath, rng=np.random.default_rng(0))
     small = lambda y: jtu.tree_map(lambda x: 0.1 * jnp.cos(x), y)
     block = lambda t, y, args: {
         "a": 0.1 * jnp.outer(jnp.sin(y["a"]), jnp.array([1, -1], dtype)),
@@ -55,7 +73,7 @@ def many_terms(dtype):
     inner = diffrax.MultiTerm(
         diffrax.ControlTerm(block, path({"a": struct(2), "b": struct()})),
         diffrax.ODETerm(field),
-        diffrax.MultiTerm(diffrax.ControlTerm(diagonal, path(like))),
+        diffrax.MultiTerm(diffrax.ControlTerm(diagonal, grid)),
     )
     terms = diffrax.MultiTerm(
         diffrax.ControlTerm(
