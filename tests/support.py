@@ -58,6 +58,24 @@ class GivenPath(diffrax.AbstractPath):
         return at(t1) - at(t0)
 
 
+class TabulatedPath(diffrax.AbstractBrownianPath):
+    """On [0, 1], known at every half step. One that draws is far slower to compile."""
+
+    values: dict | np.ndarray
+    t0, t1, levy_area = 0, 1, diffrax.BrownianIncrement
+
+    def __init__(self, steps, like, rng):
+        def walk(x):
+            moves = rng.normal(0, (2 * steps) ** -0.5, (2 * steps + 1, *x.shape))
+            return moves.cumsum(0).astype(x.dtype)
+
+        self.values = jax.tree.map(walk, like)
+
+    def evaluate(self, t0, t1=None, left=True, use_levy=False):
+        at = lambda w, t: jnp.asarray(w)[jnp.round((len(w) - 1) * t).astype(int)]
+        return jax.tree.map(lambda w: at(w, t1) - at(w, t0), self.values)
+
+
 def step(solver, drift, diffusion, h, y0, xi, eta, args=None):
     """One step from time 0, with increment √h `xi` and bridge √h `eta`."""
     h = jnp.asarray(h)

@@ -69,15 +69,12 @@ def spurious_growth(
     zero = jnp.zeros_like(tolerance)
 
     def advance(v, plane):
-        # The pair (Re, Im) alongside evaluates the stability function at the plane's
-        # eigenvalue with the same sweep.
-        def both(state):
-            v, (x, y) = state
-            z = (plane.real * x - plane.imag * y, plane.imag * x + plane.real * y)
-            return jacobian(v), z
-
-        v, z = step(both, (v, (zero + 1, zero)))
-        return v, jnp.log(tree.norm(z))
+        # A number alongside evaluates the stability function at the plane's eigenvalue
+        # with the same sweep.
+        eigenvalue = jax.lax.complex(plane.real, plane.imag)
+        both = lambda state: (jacobian(state[0]), eigenvalue * state[1])
+        v, z = step(both, (v, jnp.ones_like(eigenvalue)))
+        return v, jnp.log(jnp.abs(z))
 
     def look(old: _Round) -> _Round:
         first = old.rounds == 0

@@ -7,7 +7,15 @@ import jax.tree_util as jtu
 import lineax as lx
 import numpy as np
 import pytest
-from support import SOLVERS, GivenPath, every_solver, fewest, forced, step
+from support import (
+    SOLVERS,
+    GivenPath,
+    TabulatedPath,
+    every_solver,
+    fewest,
+    forced,
+    step,
+)
 
 import diffrax_skrock as sk
 from diffrax_skrock._base import tree
@@ -145,12 +153,15 @@ SAVE_ALL = diffrax.SaveAt(
 )
 
 
-def loss(x, solver, adjoint, **options):
+GRID = sk.GridBrownianPath(0, 1, 0.1, (2,), jr.key(0))
+TABLE = TabulatedPath(10, np.zeros(2), np.random.default_rng(0))
+
+
+def loss(x, solver, adjoint, path=TABLE):
     """Depends on x through a term, `args`, a closure and y0."""
     diffusion = lambda t, y, args: x[2] * _sine(t, y, args)
-    path = sk.GridBrownianPath(0, 1, 0.1, (2,), jr.key(0))
     terms = sk.SDETerm(Drift(x[0]), diffusion, path)
-    options = dict(saveat=SAVE_ALL, adjoint=adjoint, max_steps=14) | options
+    options = dict(saveat=SAVE_ALL, adjoint=adjoint, max_steps=14)
     sol = diffrax.diffeqsolve(terms, solver, 0, 1, 0.1, x[3:], x[1], **options)
     return jnp.sum(sol.ys[0] ** 2) + jnp.sum(jnp.sin(sol.ys[1][:10]))
 
@@ -164,12 +175,8 @@ def differences(fn, x, eps=1e-6):
 
 
 @eqx.filter_jit
-def _value(x, solver):
-    return loss(x, solver, diffrax.ForwardMode())
-
-
-def expected_gradient(solver, x):
-    return differences(lambda x: _value(x, solver), x)
+def _value(x, path):
+    return loss(x, sk.SKROCK(), diffrax.ForwardMode(), path)
 
 
 # `SKROCK` is under every adjoint below.
@@ -196,20 +203,26 @@ def vmap_of_jacfwd(fn):
 
 
 @pytest.mark.parametrize(
-    "adjoint, transform",
+    "adjoint, transform, divides",
     [
-        (diffrax.RecursiveCheckpointAdjoint(), grad_of_vmap),
-        (diffrax.ForwardMode(), vmap_of_jacfwd),
-        (diffrax.DirectAdjoint(), grad_of_vmap),
-        (diffrax.DirectAdjoint(), vmap_of_grad),
-        (sk.ReversibleAdjoint(), vmap_of_grad),
-        (sk.ReversibleAdjoint(checkpoint_every=4), grad_of_vmap),
+        (diffrax.RecursiveCheckpointAdjoint(), grad_of_vmap, True),
+        (diffrax.ForwardMode(), vmap_of_jacfwd, False),
+        (diffrax.DirectAdjoint(), grad_of_vmap, False),
+        (diffrax.DirectAdjoint(), vmap_of_grad, False),
+        (sk.ReversibleAdjoint(), vmap_of_grad, True),
+        (sk.ReversibleAdjoint(checkpoint_every=4), grad_of_vmap, False),
     ],
     ids=lambda x: getattr(x, "__name__", type(x).__name__),
 )
-def test_adjoints_under_vmap_with_different_stages(adjoint, transform):
-    found = jax.jit(transform(lambda x: loss(x, sk.SKROCK(), adjoint)))(LANES)
-    expected = [expected_gradient(sk.SKROCK(), x) for x in LANES]
+def test_adjoints_under_vmap_with_different_stages(
+    adjoint, transform, divides, request
+):
+    if not divides:
+        request.getfixturevalue("first_try")
+    # A path for each kind, so that the two do not share a compilation.
+    path = GRID if divides else TABLE
+    found = jax.jit(transform(lambda x: loss(x, sk.SKROCK(), adjoint, path)))(LANES)
+    expected = [differences(lambda x: _value(x, path), x) for x in LANES]
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
 
 

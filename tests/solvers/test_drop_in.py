@@ -13,7 +13,7 @@ import numpy as np
 import optimistix as optx
 import pytest
 import scipy.linalg
-from support import FINAL, SOLVERS, STEPS, laplacian, saved, succeeded
+from support import FINAL, SOLVERS, STEPS, TabulatedPath, laplacian, saved, succeeded
 
 import diffrax_skrock as sk
 
@@ -36,30 +36,13 @@ class Field(eqx.Module):
         return {"a": self.layer(y["a"]) * jnp.cos(t), "b": args(y["a"])[0] - y["b"]}
 
 
-class TabulatedPath(diffrax.AbstractBrownianPath):
-    """Known at every half step. A path that draws takes far longer to compile."""
-
-    values: dict
-    t0, t1, levy_area = 0, 1, diffrax.BrownianIncrement
-
-    def __init__(self, shape, rng):
-        walk = lambda x: rng.normal(0, (2 * N) ** -0.5, (2 * N + 1, *x.shape)).cumsum(0)
-        self.values = jtu.tree_map(lambda x: walk(x).astype(x.dtype), shape)
-
-    def evaluate(self, t0, t1=None, left=True, use_levy=False):
-        a, b = (jnp.round(2 * N * t).astype(int) for t in (t0, t1))
-        return jtu.tree_map(
-            lambda w: jnp.asarray(w)[b] - jnp.asarray(w)[a], self.values
-        )
-
-
 def many_terms(dtype):
     """Two drifts and four kinds of noise, out of order and nested."""
     keys = iter(jr.split(jr.key(0), 3))
     struct = lambda *shape: jax.ShapeDtypeStruct(shape, dtype)
     like = {"a": struct(3), "b": struct()}
     grid = sk.GridBrownianPath(1, 0, 1 / N, like, next(keys))
-    path = functools.partial(TabulatedPath, rng=np.random.default_rng(0))
+    path = functools.partial(TabulatedPath, N, rng=np.random.default_rng(0))
     small = lambda y: jtu.tree_map(lambda x: 0.1 * jnp.cos(x), y)
     block = lambda t, y, args: {
         "a": 0.1 * jnp.outer(jnp.sin(y["a"]), jnp.array([1, -1], dtype)),
@@ -199,9 +182,7 @@ def _sine(t, y, args):
 
 @eqx.filter_jit
 def _solve_cubic(solver, rate, t0, t1, y0, state):
-    terms = sk.SDETerm(
-        _cubic, _sine, sk.GridBrownianPath(0, 1, 1 / 16, (2,), jr.key(0))
-    )
+    terms = sk.SDETerm(_cubic, _sine, TabulatedPath(16, y0, np.random.default_rng(0)))
     return diffrax.diffeqsolve(
         terms, solver, t0, t1, 1 / 16, y0, rate, saveat=FINAL, solver_state=state
     )
