@@ -11,10 +11,10 @@ from .._base.types import Count, Flag, Scalar, ScalarLike, Y
 from .._equation.equation import Equation
 from .._stages.method import Point
 from .._stages.recurrence import sweep
+from .jacobian import jacobian_of
 from .oscillation import spurious_growth
 from .pieces import TOP_RUNG, Plan, Stepper
 from .secant import slopes_along
-from .spectral_radius import jacobian_action
 from .state import Memory
 from .transient import Step
 
@@ -59,7 +59,7 @@ def oscillation(
     no, equation, out = jnp.array(False), step.equation, step.outcome
     if tree.size(y) <= 1 and not any(map(jnp.iscomplexobj, jtu.tree_leaves(y))):
         return no, no, jnp.int32(0)
-    action, cost = jacobian_action(lambda y: equation.drift(time, y), y, equation.reach)
+    action, cost, error = jacobian_of(lambda y: equation.drift(time, y), y)
     # In units of each leaf's own error, so that a small leaf counts in full.
     units = jnp.maximum(tree.peaks(out.error)[0], memory.reference[1])
     units = jnp.where(tree.reciprocal(units) > 0, units, 1)
@@ -76,7 +76,9 @@ def oscillation(
     age = memory.age.astype(units.dtype)
     share = (equation.h * tree.reciprocal(stepper.equation.h)).astype(age.dtype)
     tolerance = jnp.minimum(_NOTABLE * share, _SEVERE / age)
-    excess, rounds, steps = spurious_growth(jacobian, linear_step, start, tolerance)
+    excess, rounds, steps = spurious_growth(
+        jacobian, error, linear_step, start, tolerance
+    )
     jvps = 2 * rounds + steps * plan.stages
     return excess > 0, excess * age >= _SEVERE, cost * jvps
 

@@ -25,7 +25,7 @@ class _Plane(NamedTuple):
     rotation: Scalar
 
 
-def _project(jacobian: Linear, v: Y, other: Y, use_image: Flag) -> _Plane:
+def _project(jacobian: Linear, error: float, v: Y, other: Y, use_image: Flag) -> _Plane:
     """Rayleigh-Ritz on the span of the unit vector `v` and its image or `other`."""
     jv = jacobian(v)
     u = tree.where(use_image, jv, other)
@@ -42,8 +42,8 @@ def _project(jacobian: Linear, v: Y, other: Y, use_image: Flag) -> _Plane:
     )
     residual = jnp.sqrt(sum(tree.dots(*zip(outside, outside))))
     imag = jnp.sqrt(jnp.maximum(-b * c - (a - d) ** 2 / 4, 0))
-    rotation = jnp.abs(c * (c - b)) / 2 - 30 * eps * (a**2 + c**2)
-    return _Plane((a + d) / 2, imag, residual, rotation)
+    skew = jnp.abs(c - b) - 30 * error * jnp.sqrt(a**2 + b**2 + c**2 + d**2)
+    return _Plane((a + d) / 2, imag, residual, jnp.abs(c) * skew / 2)
 
 
 class _Round(NamedTuple):
@@ -57,14 +57,19 @@ class _Round(NamedTuple):
 
 
 def spurious_growth(
-    jacobian: Linear, step: Callable[[Linear, Y], Y], start: Y, tolerance: Scalar
+    jacobian: Linear,
+    error: float,
+    step: Callable[[Linear, Y], Y],
+    start: Y,
+    tolerance: Scalar,
 ) -> tuple[Scalar, Count, Count]:
     """The log growth per step that is the method's own doing, or zero if none is found.
 
-    `jacobian` is h times the drift's Jacobian, and `step(a, y)` is one step of the
-    method on y' = a(y). Repeated steps single out the mode of `start` that grows
-    fastest; its eigenvalue then tells true growth from an instability. Growth below
-    `tolerance` is not looked for. Also returns the numbers of rounds and steps taken.
+    `jacobian` is h times the drift's Jacobian, to within the relative `error`, and
+    `step(a, y)` is one step of the method on y' = a(y). Repeated steps single out the
+    mode of `start` that grows fastest; its eigenvalue then tells true growth from an
+    instability. Growth below `tolerance` is not looked for. Also returns the numbers of
+    rounds and steps taken.
     """
     zero = jnp.zeros_like(tolerance)
 
@@ -78,7 +83,7 @@ def spurious_growth(
 
     def look(old: _Round) -> _Round:
         first = old.rounds == 0
-        plane = _project(jacobian, old.v, old.previous, first)
+        plane = _project(jacobian, error, old.v, old.previous, first)
         # A symmetric Jacobian, the common case, ends here at two JVPs.
         rotates = ~first | (plane.rotation > tolerance / 2)
         v, predicted = tree.when(rotates, lambda: advance(old.v, plane), (old.v, zero))

@@ -83,6 +83,10 @@ def search(setting: Setting) -> Record:
     start = _Loop(cursor, error, plans, first.trails, first.need, jnp.array(False))
     clear, verdict = screen(whole, cursor, first, equation)
     accepted = _conclude(whole, start, first, equation, verdict).record
+    # The screen's evaluations count whether or not it clears the step.
+    first = first._replace(
+        estimate=first.estimate._replace(cost=first.estimate.cost + verdict.cost)
+    )
     return rarely(~clear, lambda: _review(setting, start, first), accepted)
 
 

@@ -1,4 +1,3 @@
-import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import jax.tree_util as jtu
 
 from .._base import checks, hashing, tree
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
+from .jacobian import Jacobian, jacobian_of
 
 # Two successive quotients this close count as converged.
 _SETTLED = 0.05
@@ -19,8 +19,6 @@ _MILD = 0.5
 # The share of a generic vector that is mixed into each warm start, so that a mode
 # which had died out of it can take over.
 _REFRESH = 0.01
-# A difference over this many round-offs of the state is accurate to under a percent.
-_RESOLVED = 500
 
 
 class PowerIteration(eqx.Module):
@@ -49,42 +47,6 @@ class PowerIteration(eqx.Module):
         self.safety = checks.at_least("safety", safety, 1)
 
 
-# `(y, v) -> (fn(y), fn′(y) v)`
-Action = Callable[[Y, Y], tuple[Y, Y]]
-
-
-def jacobian_action(
-    fn: Callable[[Y], Y], like: Y, reach: Scalar | None = None
-) -> tuple[Action, int]:
-    """By a JVP, or by differences if `fn` has none or given `reach`; and its cost."""
-
-    def exact(y, v):
-        return jax.jvp(fn, (y,), (v,))
-
-    def difference(y, v):
-        eps = max((jnp.finfo(x.dtype).eps for x in jtu.tree_leaves(y)), default=1.0)
-        size = tree.peak(y)
-        if reach is None:
-            distance = float(eps) ** (1 / 3) * (1 + size)
-        else:
-            distance = jnp.maximum(reach, _RESOLVED * float(eps) * size)
-        step = distance * tree.reciprocal(tree.peak(v))
-        up, down = fn(tree.axpy(step, v, y)), fn(tree.axpy(-step, v, y))
-        slope = tree.scale(tree.reciprocal(2 * step), tree.sub(up, down))
-        return tree.scale(0.5, tree.add(up, down)), slope
-
-    def probe(y):
-        # The JVP of a `custom_vjp` traces, and fails only when batched or compiled.
-        vs = jtu.tree_map(lambda x: x[None], y)
-        return jax.vmap(lambda v: exact(y, v), axis_size=1)(vs)
-
-    if reach is None:
-        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-            jax.eval_shape(probe, like)
-            return exact, 1
-    return difference, 2
-
-
 class Estimate(NamedTuple):
     radius: Scalar
     # Of unit norm, or zero.
@@ -106,11 +68,9 @@ def unknown(direction: Y, expected: Scalar) -> Estimate:
     return Estimate(expected, direction, zeros, zero, jnp.array(False), jnp.int32(0))
 
 
-def _multiply(
-    action: Action, cost: int, y: Y, old: Estimate, refresh: ScalarLike
-) -> Estimate:
+def _multiply(jacobian: Jacobian, y: Y, old: Estimate, refresh: ScalarLike) -> Estimate:
     v = tree.axpy(refresh, hashing.generic(y), old.direction)
-    value, image = action(y, v)
+    value, image = jacobian.apply(y, v)
     *squares, overlap = tree.dots((image, image), (v, v), (v, image))
     norm, length = map(jnp.sqrt, squares)
     finite = jnp.isfinite(norm)
@@ -123,14 +83,15 @@ def _multiply(
     unit = tree.where(
         finite, tree.scale(tree.reciprocal(norm), image), tree.zeros_like(v)
     )
-    return Estimate(radius, unit, value, alignment, settled & finite, old.cost + cost)
+    cost = old.cost + jacobian.cost
+    return Estimate(radius, unit, value, alignment, settled & finite, cost)
 
 
 def power_step(
     fn: Callable[[Y], Y], y: Y, start: Estimate, reach: Scalar | None
 ) -> Estimate:
     """The first iteration of `power_iterate`, which is usually the last."""
-    return _multiply(*jacobian_action(fn, y, reach), y, start, _REFRESH)
+    return _multiply(jacobian_of(fn, y, reach), y, start, _REFRESH)
 
 
 class _Iterate(NamedTuple):
@@ -158,7 +119,7 @@ def power_iterate(
     drift that is tame nearby, such as a square root at zero. Then the iteration starts
     again a little to either side.
     """
-    (action, cost), half = jacobian_action(fn, y, reach), most // 2
+    jacobian, half = jacobian_of(fn, y, reach), most // 2
     least = 1 if tree.size(y) <= 1 else least
 
     def iterate(old: _Iterate) -> _Iterate:
@@ -170,11 +131,12 @@ def power_iterate(
             return x + side * float(jnp.finfo(x.dtype).eps) ** 0.5 * size
 
         def nearby(y, v):
-            value, image = action(jtu.tree_map(nudge, y), v)
+            value, image = jacobian.apply(jtu.tree_map(nudge, y), v)
             tame = lambda x: jnp.where(final & ~jnp.isfinite(x), 0, x)
             return value, jtu.tree_map(tame, image)
 
-        new = _multiply(nearby, cost, y, old.found, jnp.where(n == 1, _REFRESH, 0))
+        refresh = jnp.where(n == 1, _REFRESH, 0)
+        new = _multiply(jacobian._replace(apply=nearby), y, old.found, refresh)
         # The quotients of a complex pair never settle, but their geometric mean does.
         log_sum = old.log_sum + jnp.where(n > half, jnp.log(new.radius), 0)
         mean = jnp.exp(log_sum / (most - half))

@@ -34,6 +34,17 @@ from .transient import Step
 RESERVE = 16
 
 
+class Doubt(NamedTuple):
+    unlikely: Flag
+    impossible: Flag
+    # Drift evaluations.
+    cost: Count
+
+
+def _trust(y0: Y, y1: Y) -> Doubt:
+    return Doubt(jnp.array(False), jnp.array(False), jnp.int32(0))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Setting:
     """A step to be taken, and what is known before it."""
@@ -52,8 +63,10 @@ class Setting:
     warm: Flag | bool = True
     # Whether the solution is at equilibrium, so that a stiffness once met will recur.
     stationary: bool = False
-    # `(y0, y1) ->` whether the caller finds this step unlikely, and impossible.
-    doubts: Callable[[Y, Y], tuple[Flag, Flag]] | None = None
+    # Whether the drift is known to be a gradient, none of whose modes oscillate.
+    gradient: bool = False
+    # The caller's own check of a piece, from its start and its end.
+    doubts: Callable[[Y, Y], Doubt] = _trust
 
     @property
     def h(self) -> Scalar:

@@ -49,18 +49,13 @@ def _excess(
     return transient.excess(step, sizes, divided, divided | setting.warm, thorough)
 
 
-def _doubts(setting: Setting, cursor: Cursor, trial: Trial) -> tuple[Flag, Flag]:
-    if setting.doubts is None:
-        return jnp.array(False), jnp.array(False)
-    return setting.doubts(cursor.at.point.y, trial.outcome.end.y)
-
-
 def screen(
     setting: Setting, cursor: Cursor, trial: Trial, piece: Equation
 ) -> tuple[Flag, Verdict]:
     """Whether `judge` is sure to accept a first try, and its verdict if so."""
     clear = trial.live & ~guard.is_suspect(cursor.state._memory, trial.sizes)
-    clear = clear & ~_doubts(setting, cursor, trial)[0]
+    doubt = setting.doubts(cursor.at.point.y, trial.outcome.end.y)
+    clear = clear & ~doubt.unlikely
     if setting.estimates:
         clear = clear & trial.estimate.settled
     if setting.stepper.automatic:
@@ -68,7 +63,7 @@ def screen(
         clear = clear & (_excess(setting, cursor, trial, piece, False)[0] <= 1)
     none, (level, rung, _) = jnp.int32(0), trial.plan
     accept = (jnp.array(False), trial.need, level, rung, none, cursor.leap)
-    return clear, Verdict(*accept, FAILURES.none, none)
+    return clear, Verdict(*accept, FAILURES.none, doubt.cost)
 
 
 def measure(setting: Setting, cursor: Cursor, trial: Trial, piece: Equation) -> Trial:
@@ -201,7 +196,7 @@ def _exceeds_bound(
 def judge(setting: Setting, cursor: Cursor, trial: Trial, piece: Equation) -> Verdict:
     stepper, plan, no = setting.stepper, trial.plan, jnp.array(False)
     step, site = trial.step(setting, cursor, piece), _site(setting, trial, piece)
-    unlikely, improbable = _doubts(setting, cursor, trial)
+    unlikely, improbable, spent = setting.doubts(step.y0, trial.outcome.end.y)
     overflows = _overflows(setting, cursor, trial)
     wrong_bound = overflows & _exceeds_bound(setting, cursor, trial, piece)
     blew_up = ~trial.finite & tree.all_finite((step.y0, stepper.equation.dw))
@@ -214,11 +209,13 @@ def judge(setting: Setting, cursor: Cursor, trial: Trial, piece: Equation) -> Ve
     shorter = remedy.shorter & curable
     curable = curable & (cursor.retries < _MAX_RETRIES)
     stiffer = remedy.stiffer & curable & (shorter | (trial.reach < capacity))
-    oscillates, severely, cost = tree.when(
-        _is_suspect(cursor, trial) & ~stiffer & ~shorter & ~overflows,
-        lambda: guard.oscillation(stepper, plan, step, cursor.state._memory, *site),
-        (no, no, jnp.int32(0)),
-    )
+    oscillates, severely, cost = no, no, jnp.int32(0)
+    if not setting.gradient:
+        oscillates, severely, cost = tree.when(
+            _is_suspect(cursor, trial) & ~stiffer & ~shorter & ~overflows,
+            lambda: guard.oscillation(stepper, plan, step, cursor.state._memory, *site),
+            (oscillates, severely, cost),
+        )
     level, rung = plan.level, jnp.minimum(plan.rung + 1, TOP_RUNG)
     damper = oscillates & curable & (rung > plan.rung)
     damper = damper & (trial.share * trial.need <= setting.capacity(level, rung))
@@ -246,7 +243,7 @@ def judge(setting: Setting, cursor: Cursor, trial: Trial, piece: Equation) -> Ve
         jnp.where(redo, cursor.retries + (~shorter).astype(jnp.int32), 0),
         remedy.leap,
         failure,
-        remedy.cost + cost,
+        spent + remedy.cost + cost,
     )
 
 

@@ -14,8 +14,8 @@ from jaxtyping import PRNGKeyArray
 from .._base import hashing, tree
 from .._base.closure import Closed
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
+from .._control.jacobian import jacobian_of
 from .._control.search import FORGETTING, search
-from .._control.spectral_radius import jacobian_action
 from .._control.stage_controller import (
     StageController,
     bound_of,
@@ -36,6 +36,7 @@ from .._stages.chebyshev import Chebyshev
 from .._stages.method import Outcome, Point
 from .._stages.recurrence import Sweep
 from .chain import ChainState, Moments
+from .plunge import watch
 from .postprocessor import DEGREE_PER_STAGE, polynomial_noise
 from .targets import Score
 
@@ -43,7 +44,6 @@ Postprocessor = Literal["polynomial", "constant", "none"]
 
 # With fewer stages, the polynomial's large damping has a large error constant.
 _LEAST_STAGES = 4
-_IMPOSSIBLE_FALL = 1000
 # A score's differences are over this share of a step's noise: far enough to see through
 # rounding and kinks, and near enough to see a narrow well.
 _REACH = 0.01
@@ -129,20 +129,6 @@ class Kernel(eqx.Module):
             additive=True,
         )
 
-    def _doubts(self, y: Y) -> Callable[[Y, Y], tuple[Flag, Flag]] | None:
-        if isinstance(self.target, Score):
-            return None
-        # Stages that go unstable on a saturating gradient, as in logistic regression,
-        # land where the Hessian is tame. Only the density shows it. From the mode to
-        # the typical set it falls by about d/2, give or take √d.
-        logdensity, d = tree.stop_gradient(Closed(self.target, y)), tree.size(y)
-
-        def doubts(y0, y1):
-            excess = logdensity(y0) - logdensity(y1) - (d / 2 + 4 * d**0.5 + 10)
-            return excess > 0, excess > _IMPOSSIBLE_FALL
-
-        return doubts
-
     def _solver(self, chain: ChainState) -> tuple[AbstractStabilizedSolver, Scalar]:
         """The method, and the least h·ρ to choose its stages for."""
         floor = jnp.abs(chain.stiffness)
@@ -184,7 +170,8 @@ class Kernel(eqx.Module):
             floor=floor,
             warm=~cold,
             stationary=True,
-            doubts=self._doubts(y),
+            gradient=True,
+            doubts=watch(self.target, y),
         )
         record = search(setting)
         end = play(stepper, start, Found(record))
@@ -209,7 +196,7 @@ class Kernel(eqx.Module):
         if self.postprocessor == "constant":
             spread = jnp.sqrt(postprocessor_variance(c))
             return tree.axpy(spread, self._kick(y, dw), y), state
-        action, cost = jacobian_action(self._score, y, self._reach(y))
+        action, cost, _ = jacobian_of(self._score, y, self._reach(y))
 
         def jacobian(v):
             return tree.scale(self.dt, self._pull(action(y, self._push(v, y))[1]))

@@ -154,6 +154,28 @@ def test_complex_pair_is_cured_or_named(cls):
     assert_fails(solve(cls(), rotation(-1, 1e3)), sk.FAILURES.oscillatory)
 
 
+def test_pair_a_milliradian_off_the_axis_is_cured_in_float32():
+    # A plain step amplifies it by a tenth.
+    matrix = np.float32(rotation(-1e6, 1e3))
+    term = diffrax.ODETerm(lambda t, y, args: matrix @ y)
+    with jax.enable_x64(False):
+        y0, solver = jnp.ones(4), sk.SKROCK(0.05)
+        sol = diffrax.diffeqsolve(term, solver, 0, 6, 1 / 16, y0, saveat=STEPS)
+    assert np.abs(saved(sol)).max() < 2
+
+
+def test_error_of_finite_differences_is_not_taken_for_a_rotation():
+    ring = jax.custom_vjp(lambda y: 1e5 * (y / jnp.linalg.norm(y) - y))
+    ring.defvjp(lambda y: (ring(y), None), lambda _, cotangent: (cotangent,))
+    with jax.enable_x64(False):
+        path = sk.GridBrownianPath(0, 10, 0.05, (2,), jr.key(0))
+        terms = sk.SDETerm(lambda t, y, args: ring(y), lambda *_: jnp.eye(2), path)
+        y0, solver = jnp.array([0.6, 0.8]), sk.BalancedSKROCK()
+        sol = diffrax.diffeqsolve(terms, solver, 0, 10, 0.05, y0, saveat=FINAL)
+    # The stages of the mildest cure would be √2 times these.
+    assert sol.solver_state.stages < 1.2 * (1.1 * 1e5 * 0.05 / 0.83) ** 0.5
+
+
 @every_solver
 def test_what_cannot_be_solved_is_named_at_once(cls):
     sol = solve(cls(), [-1, -1e30, -1, -1])

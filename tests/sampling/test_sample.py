@@ -112,7 +112,8 @@ def test_divergence_is_reported(scale, cause):
     assert np.all(chains.failure == getattr(sk.FAILURES, cause))
 
 
-def test_unscaled_logistic_regression_stays_in_its_typical_set():
+@pytest.mark.parametrize("scored", [False, True])
+def test_unscaled_logistic_regression_stays_in_its_typical_set(scored):
     # Noise of the step's size saturates every sigmoid, so the drift looks tame there.
     features, labels = sklearn.datasets.load_breast_cancer(return_X_y=True)
     signed = (features - features.mean(0)) * (2 * labels[:, None] - 1)
@@ -125,8 +126,9 @@ def test_unscaled_logistic_regression_stays_in_its_typical_set():
     mode = jnp.zeros(30)
     for _ in range(20):
         mode = newton(mode)
-    options = dict(dt=0.01, num_samples=20, thin=2, keep=logdensity)
-    chain = sk.sample(logdensity, mode, jr.key(0), **options)
+    target = sk.Score(jax.grad(logdensity)) if scored else logdensity
+    options = dict(dt=0.01, num_samples=70, keep=logdensity)
+    chain = sk.sample(target, mode, jr.key(1), **options)
     # For a log-concave density the drop is at most the dimension, on average.
     assert 0 < logdensity(mode) - np.mean(chain.samples) < 30
 

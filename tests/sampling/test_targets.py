@@ -38,6 +38,21 @@ def test_curved_ridge():
     assert_moment(np.mean(chain.samples, 0), 1, 0.02)
 
 
+def test_score_of_a_ring_whose_differences_are_not_symmetric():
+    calls = []
+
+    def score(y):
+        jax.debug.callback(lambda: calls.append(1))
+        return -1e3 * (y - y / jnp.linalg.norm(y))
+
+    options = dict(dt=0.1, num_samples=600, keep=jnp.linalg.norm)
+    chain = sk.sample(sk.Score(score), jnp.array([1.0, 0]), jr.key(0), **options)
+    assert not chain.diverged
+    assert_moment(1e3 * (np.asarray(chain.samples) - 1) ** 2, 1, 0.02)
+    jax.effects_barrier()
+    assert len(calls) == chain.num_grad_evals + chain.num_hvps
+
+
 SMOOTHING = 0.01
 
 
