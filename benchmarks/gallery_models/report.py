@@ -10,7 +10,7 @@ from work_precision.tables import duration, figure, markdown
 from .estimates import Estimate, Estimates, relative_error
 from .model import Model
 from .references import FINE_STEP
-from .runs import BUDGET, IMPLICIT, Run
+from .runs import IMPLICIT, Run
 
 PLAIN, BALANCED = "SKROCK", "BalancedSKROCK"
 LABELS = {PLAIN: "SKROCK", BALANCED: "Balanced", IMPLICIT: "Implicit"}
@@ -20,10 +20,9 @@ _LARGE_ERROR = 0.1
 _LEGEND = f"""\
 Each error is the worst signed relative error among a model's means, or among its
 standard deviations, in percent, ± one standard error. Failed paths are left out of it.
-Times are for all the paths, without compiling. ‡ marks a run stopped after {BUDGET} s,
-whose time is extrapolated. † marks a reference from a closed form or a quadrature.
-The others are Euler-Maruyama's at hρ ≤ {FINE_STEP}, which overstates a stiff variance
-by up to {FINE_STEP / (2 - FINE_STEP):.1%}."""
+Times are for all the paths, without compiling. † marks a reference from a closed form
+or a quadrature. The others are Euler-Maruyama's at hρ ≤ {FINE_STEP}, which overstates a
+stiff variance by up to {FINE_STEP / (2 - FINE_STEP):.1%}."""
 
 
 class Case(NamedTuple):
@@ -64,7 +63,7 @@ def _cells(case: Case, compare_work: bool) -> Iterator[str]:
         for kind in _KINDS:
             yield _percent(max(case.errors(solver, kind).values(), key=_size))
         yield f"{run.failed:,} of {run.paths:,}" if run.failed else "0"
-        yield duration(run.seconds) + f" ‡ ({run.paths:,} paths)" * run.cut_short
+        yield duration(run.seconds)
     if compare_work:
         ratio = case.work_ratio()
         yield "" if ratio is None else f"{ratio:.2f}"

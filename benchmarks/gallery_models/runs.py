@@ -19,8 +19,6 @@ from .implicit_euler import implicit_euler
 from .model import Model
 
 IMPLICIT = "implicit"
-# Seconds for one solver on one model. A struggling solver could take many minutes.
-BUDGET = 6
 # Paths to a `vmap`.
 _BATCH = 500
 
@@ -33,8 +31,6 @@ class Run(NamedTuple):
     estimates: Estimates | None
     failed: int
     paths: int
-    cut_short: bool
-    # Scaled to the paths asked for.
     seconds: float
     # The mean over the paths that did not fail. Implicit Euler's are not counted.
     drift_evals: float | None
@@ -76,18 +72,11 @@ def _compile(solver: str, model: Model) -> _Batch:
 
 
 def run(solver: str, model: Model, paths: int) -> Run:
-    """Solves whole batches, until it has `paths` or has spent `BUDGET`.
-
-    `solver` is `IMPLICIT`, or the name of one of the package's solvers.
-    """
-    batch = _compile(solver, model)
-    outputs, seconds = [], 0.0
-    for first in range(0, paths, _BATCH):
-        start = time.perf_counter()
-        outputs.append(jax.device_get(batch(first + np.arange(_BATCH))))
-        seconds += time.perf_counter() - start
-        if seconds > BUDGET:
-            break
+    """In whole batches. `solver` is `IMPLICIT`, or the name of one of the package's."""
+    batch, firsts = _compile(solver, model), range(0, paths, _BATCH)
+    start = time.perf_counter()
+    outputs = [jax.device_get(batch(first + np.arange(_BATCH))) for first in firsts]
+    seconds = time.perf_counter() - start
     y, evals = jax.tree.map(lambda *parts: np.concatenate(parts), *outputs)
     solved = np.isfinite(y).all(axis=1)
     usable = solved.sum() > 1
@@ -95,7 +84,6 @@ def run(solver: str, model: Model, paths: int) -> Run:
         estimates=estimate(model, y[solved].T) if usable else None,
         failed=int((~solved).sum()),
         paths=len(y),
-        cut_short=len(y) < paths,
-        seconds=seconds * paths / len(y),
+        seconds=seconds,
         drift_evals=evals[solved].mean() if usable and evals is not None else None,
     )

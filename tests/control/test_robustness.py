@@ -173,7 +173,7 @@ def test_error_of_finite_differences_is_not_taken_for_a_rotation():
         y0, solver = jnp.array([0.6, 0.8]), sk.BalancedSKROCK()
         sol = diffrax.diffeqsolve(terms, solver, 0, 10, 0.05, y0, saveat=FINAL)
     # The stages of the mildest cure would be √2 times these.
-    assert sol.solver_state.stages < 1.2 * (1.1 * 1e5 * 0.05 / 0.83) ** 0.5
+    assert int(sol.solver_state.stages) < 1.2 * (1.1 * 1e5 * 0.05 / 0.83) ** 0.5
 
 
 @every_solver
