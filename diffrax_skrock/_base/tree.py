@@ -60,7 +60,7 @@ def axpy(factor: ScalarLike, x: Y, y: Y) -> Y:
 def _reduce(op: Callable[[Array, Array], Array], xs: list[Array]) -> list[Array]:
     """Arrays of one shape and dtype, each to a scalar."""
     zero, axes = np.zeros((), xs[0].dtype), tuple(range(xs[0].ndim))
-    if xs[0].size > _SMALL:
+    if len(xs) == 1 or xs[0].size > _SMALL:
         return [jax.lax.reduce(x, zero, op, axes) for x in xs]
     return jax.lax.reduce(xs, [zero] * len(xs), lambda a, b: list(map(op, a, b)), axes)
 

@@ -48,7 +48,6 @@ class Record(NamedTuple):
 
 class _Loop(NamedTuple):
     cursor: Cursor
-    # `None` if steps must not adapt to the noise.
     error: Y | None
     plans: Int[Array, " pieces"]
     # Of the last try.
@@ -84,10 +83,8 @@ def search(setting: Setting) -> Record:
     clear, verdict = screen(whole, cursor, first, equation)
     accepted = _conclude(whole, start, first, equation, verdict).record
     # The screen's evaluations count whether or not it clears the step.
-    first = first._replace(
-        estimate=first.estimate._replace(cost=first.estimate.cost + verdict.cost)
-    )
-    return rarely(~clear, lambda: _review(setting, start, first), accepted)
+    doubted = start._replace(cursor=cursor.charged(verdict.cost))
+    return rarely(~clear, lambda: _review(setting, doubted, first), accepted)
 
 
 def _review(setting: Setting, start: _Loop, first: Trial) -> Record:
@@ -116,20 +113,22 @@ def _begin(setting: Setting) -> Cursor:
         return Cursor(at, state, none, zero, none, none, zero)
     memory, safety = state._memory, setting.estimator.safety
     need = state.spectral_radius * setting.h
+    stale = setting.stale | ~(need <= setting.capacity(0, none))
 
     def estimate():
         # Not at the kicked state: a saturating drift would look tame there.
         drift = lambda y: equation.drift(0, y)
         start = unknown(memory.direction, need / safety)
         least = jnp.where(state.stages == 0, setting.estimator.max_iterations, 1)
-        found = setting.iterate(drift, setting.start.y, start, least=least)
+        found = setting.iterate(
+            drift, setting.start.y, start, least=least, wanted=stale
+        )
         return safety * found.radius, found.direction, found.cost
 
-    stale = setting.stale | ~(need <= setting.capacity(0, none))
     need, direction, cost = tree.when(stale, estimate, (need, memory.direction, none))
     memory = dataclasses.replace(memory, direction=direction)
-    state = dataclasses.replace(state, _memory=memory, num_jvps=state.num_jvps + cost)
-    return Cursor(at, state, none, need, none, none, zero)
+    state = dataclasses.replace(state, _memory=memory)
+    return Cursor(at, state, none, need, none, none, zero).charged(cost)
 
 
 def _conclude(

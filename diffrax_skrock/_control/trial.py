@@ -4,10 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .._autodiff.reversal import Recorder, Trail
 from .._base import tree
@@ -87,7 +85,10 @@ class Setting:
     def capacity(self, level: Count | int, rung: Count) -> Scalar:
         """The largest h·ρ of a piece that the stages allow."""
         _, most = stage_range(self.stepper.method, self.stages)
-        table = _capacities(self.stepper, most)
+        # As a table, which the compiler works out once.
+        levels, rungs = jnp.indices((2, TOP_RUNG + 1), jnp.int32).reshape(2, -1)
+        plans = Plan(levels, rungs, jnp.full_like(rungs, most))
+        table = jax.vmap(self.stepper.reach)(plans)
         return table[jnp.where(level > 0, TOP_RUNG + 1, 0) + rung]
 
     def iterate(
@@ -98,13 +99,6 @@ class Setting:
         return power_iterate(
             fn, y, start, ceiling=ceiling, most=most, reach=reach, **kw
         )
-
-
-@eqx.filter_jit
-def _capacities(stepper: Stepper, stages: int) -> Float[Array, " plans"]:
-    # As a table, which the compiler works out once for the whole solve.
-    levels, rungs = jnp.indices((2, TOP_RUNG + 1), jnp.int32).reshape(2, -1)
-    return jax.vmap(stepper.reach)(Plan(levels, rungs, jnp.full_like(rungs, stages)))
 
 
 class Cursor(NamedTuple):
@@ -119,6 +113,10 @@ class Cursor(NamedTuple):
     # Tries of this piece that asked for more stages, and the last one's `Hidden.leap`.
     retries: Count
     leap: Scalar
+
+    def charged(self, jvps: Count) -> "Cursor":
+        total = self.state.num_jvps + jvps
+        return self._replace(state=dataclasses.replace(self.state, num_jvps=total))
 
 
 class Trial(NamedTuple):

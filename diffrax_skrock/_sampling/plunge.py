@@ -21,7 +21,8 @@ def watch(
     target: Callable[[Y], ScalarLike] | Score, like: Y
 ) -> Callable[[Y, Y], Doubt]:
     scored, d = isinstance(target, Score), tree.size(like)
-    fn = tree.stop_gradient(Closed(target.fn if scored else target, like))
+    fn = target.fn if isinstance(target, Score) else target
+    fn = tree.stop_gradient(Closed(fn, like))
     # From the mode to the typical set the log density falls by d/2, give or take √d.
     allowed = d / 2 + 4 * d**0.5 + 10
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base import tree
-from .._base.types import Count, Scalar, ScalarLike, Y
+from .._base.types import Count, Scalar, Y
 from .estimate import Estimator
 
 _Notes = TypeVar("_Notes")
@@ -103,7 +103,7 @@ def noting_sweep(
     """`sweep`, with `notes = note(i, stage i, notes)` for every stage before `last`."""
     one = jnp.int32(1)
 
-    def row(i: Count, gain_before: ScalarLike = 0) -> _Row:
+    def row(i: Count, gain_before: Scalar | int = 0) -> _Row:
         mu, beta, c = coefficients(i)
         gain = 0 * mu
         if estimator is not None:
