@@ -27,6 +27,7 @@ class Setting(NamedTuple):
     paths: int = 1
     # About what the solver will pick.
     stages: int = 20
+    solver: diffrax.AbstractSolver = sk.SKROCK()
 
 
 def solve(setting: Setting, steps: Array, y0: Array, key: PRNGKeyArray) -> tuple:
@@ -36,7 +37,7 @@ def solve(setting: Setting, steps: Array, y0: Array, key: PRNGKeyArray) -> tuple
     diffusion = lambda t, y, args: lx.DiagonalLinearOperator(0.01 * y)
     path = sk.GridBrownianPath(0.0, 1e4, 1.0, y0.shape, key)
     terms = sk.SDETerm(drift, diffusion, path)
-    return diffrax.diffeqsolve(terms, sk.SKROCK(), 0.0, steps, 1.0, y0).ys
+    return diffrax.diffeqsolve(terms, setting.solver, 0.0, steps, 1.0, y0).ys
 
 
 @functools.cache
@@ -63,6 +64,9 @@ def main() -> None:
         ratios = b.seconds / a.seconds, b.temp_bytes / a.temp_bytes, copies
         rows.append([name, *(figure(x, 2) for x in ratios)])
     print(markdown(["Ten times the", "Time", "Memory", "Copies of the state"], rows))
+    # Unstable at this step, which does not change its memory.
+    euler = cost(one._replace(solver=diffrax.Euler())).temp_bytes / (4 * one.size)
+    print(f"\n`diffrax.Euler` takes {euler:.0f} copies of one path's state.")
 
 
 if __name__ == "__main__":
