@@ -101,5 +101,8 @@ _rarely_p = jax.extend.core.Primitive("rarely")
 _rarely_p.multiple_results = True
 _rarely_p.def_impl(_impl)
 _rarely_p.def_abstract_eval(_abstract_eval)
+# JAX traces some functions, such as `einsum`, as one operation that it expands later.
+# It expands whatever holds them too, by this rule.
+_rarely_p.to_lojax = _impl  # pyright: ignore[reportAttributeAccessIssue]
 batching.fancy_primitive_batchers[_rarely_p] = _batch
 mlir.register_lowering(_rarely_p, mlir.lower_fun(_impl, multiple_results=True))

@@ -56,3 +56,14 @@ def test_rarely_serves_exactly_the_lanes_that_ask(seed, share):
     pred = np.random.default_rng(seed).uniform(size=(2, 101)) < [[share], [share**4]]
     x = jnp.arange(202.0).reshape(2, 101)
     np.testing.assert_array_equal(_rarely_doubled(pred, x), np.where(pred, 2 * x, x))
+
+
+@pytest.mark.parametrize("lanes_of", [np.vectorize, jax.vmap])
+def test_rarely_holds_operations_that_jax_expands_late(lanes_of):
+    knots, x = np.arange(4.0), np.array([0.5, 1.5, 2.5])
+
+    @jax.jit
+    def interpolated(x):
+        return lanes.rarely(x > 1, lambda: jnp.interp(x, knots, knots**2), x)
+
+    np.testing.assert_allclose(lanes_of(interpolated)(x), [0.5, 2.5, 6.5])

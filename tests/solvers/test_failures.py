@@ -40,11 +40,12 @@ def test_the_error_gives_the_cause_the_time_and_the_remedy(t1, rate, message):
 
 
 def test_lanes_raise_only_if_one_fails():
-    # The first lane ends where its next step would have failed.
     lanes = eqx.filter_jit(jax.vmap(lambda t1, rate: solve(t1=t1, rate=rate)))
-    assert succeeded(lanes(jnp.array([0.3, 1]), jnp.array([1e9, 1]))).all()
+    # First, since JAX 0.8 turns any error into a `ValueError` after a good call.
     with pytest.raises(eqx.EquinoxRuntimeError, match="t = 0.3 failed"):
         lanes(jnp.array([0.2, 1]), jnp.array([1, 1e9]))
+    # The first lane ends where its next step would have failed.
+    assert succeeded(lanes(jnp.array([0.3, 1]), jnp.array([1e9, 1]))).all()
 
 
 def test_a_failure_is_no_event():
