@@ -3,7 +3,7 @@
 from ._adjoint import ReversibleAdjoint
 from ._calibration.calibrate import calibrate
 from ._calibration.report import Calibration
-from ._control.spectral_radius import PowerIteration
+from ._control.power_iteration import PowerIteration
 from ._control.stage_controller import StageController
 from ._control.state import FAILURES, SolverState
 from ._equation.brownian import GridBrownianPath

@@ -149,6 +149,11 @@ class _Replayed(diffrax.AbstractWrappedSolver):
     term_structure: ClassVar = AbstractStabilizedSolver.term_structure
 
     @property
+    def _replayed(self) -> AbstractStabilizedSolver:
+        """Tells `caller` that this wrapper keeps every step that it tries."""
+        return self.solver
+
+    @property
     def interpolation_cls(self):  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.interpolation_cls
 

@@ -1,7 +1,7 @@
 import dataclasses
 import functools as ft
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -14,16 +14,12 @@ from ._base import checks, hashing, tree
 from ._base.tracing import Closed
 from ._base.types import Args, Flag, Scalar, ScalarLike, Y
 from ._control.jacobian import jacobian_of
-from ._control.spectral_radius import (
-    Estimate,
-    PowerIteration,
-    power_iterate,
-    warm_start,
-)
-from ._control.stage_controller import bound_of, estimator_of, stage_range
+from ._control.power_iteration import Estimate, power_iterate, warm_start
 from ._equation.equation import equation_over
 from ._equation.sorting import user_time
+from ._solvers import multirate
 from ._solvers.base import AbstractStabilizedSolver
+from ._solvers.failure import Report
 
 # The solver makes its own estimate, which must not tip the step into one stage more.
 _MARGIN = 0.95
@@ -66,6 +62,9 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
 
     max_stages: int = eqx.field(static=True)
 
+    # Only it knows if a failed step is final, so it takes a `Report` as the error.
+    _raises_failures: ClassVar[bool] = True
+
     def __init__(self, max_stages: int = 200):
         self.max_stages = checks.integer("max_stages", max_stages, 1)
 
@@ -99,7 +98,7 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
         y0: Y,
         y1_candidate: Y,
         args: Args,
-        y_error: Y | None,
+        y_error: Y | Report | None,
         error_order: ScalarLike | None,
         controller_state: _State,
     ) -> tuple[Flag, Scalar, Scalar, bool, _State, diffrax.RESULTS]:
@@ -115,6 +114,8 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
             taken,
         )
         keep = ~(allowed < _MARGIN * taken)
+        if isinstance(y_error, Report):
+            keep = y_error.raised(keep, keep)
         t, y = tree.where(keep, (t1, y1_candidate), (t0, y0))
         t2, state = self._next_step(t, y, args, state)
         return keep, t, t2, False, state, diffrax.RESULTS.successful
@@ -143,21 +144,19 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
         y: Y,
         last: _Estimate,
     ) -> _Estimate:
-        least, most = solver._stage_range[0], stage_range(solver, solver.stages)[1]
-        stages = jnp.int32(max(min(self.max_stages, most), least))
-        slow = solver._takes_slow_terms
+        options = solver._options(lambda t: user_time(terms, t), y, args)
+        stages = max(min(self.max_stages, options.stages[-1]), solver._stage_range[0])
+        slow, estimator = solver._takes_slow_terms, options.estimator
         equation = equation_over(
             terms, t, t + dt0, y, args, with_noise=False, with_slow=slow
         )
-        length = (
-            _MARGIN * solver._stepper(equation, y).coefficients(stages, False).length
-        )
-        bound = bound_of(
-            solver.stages, lambda t: user_time(terms, t), args, length.dtype
-        )
-        if bound is not None:
-            return _Estimate(length / bound(t, y), last.direction)
-        estimator = estimator_of(solver.stages) or PowerIteration()
+        stepper = solver._stepper(equation, y)
+        if equation.slow is not None:
+            stepper = multirate.wrapped(stepper, options.damps, y)
+        length = _MARGIN * stepper.capacity(stages)
+        if options.bound is not None:
+            bound = options.bound(t, options.layout.join(y))
+            return _Estimate(length / bound, last.direction)
         budget = length * equation.h.astype(length.dtype) / estimator.safety
         start = Estimate(
             radius=budget * tree.reciprocal(last.dt),

@@ -21,6 +21,13 @@ class Checkpoints:
     radix: int
     digits: int
 
+    @staticmethod
+    def up_to(count: int, radix: int) -> "Checkpoints":
+        digits = 1
+        while radix**digits < count:
+            digits += 1
+        return Checkpoints(radix=min(radix, max(count, 2)), digits=digits)
+
     def empty(self, first: list[Array]) -> list[Array]:
         slots = 1 + self.digits * (self.radix - 1)
         return [jax.lax.broadcast(x, (slots,)) for x in first]

@@ -71,11 +71,11 @@ class Recorder:
     """A `Sweep` that keeps the trail of each of its calls."""
 
     def __init__(self, fractions: tuple[float, ...]):
-        self._fractions = fractions
+        self.fractions = fractions
         self.trails: list[Trail] = []
 
     def __call__(self, *args: Any, **kwargs: Any) -> tuple[Stage, Y]:
-        trail, error = _recorded_sweep(self._fractions, *args, **kwargs)
+        trail, error = _recorded_sweep(self.fractions, *args, **kwargs)
         self.trails.append(trail)
         return trail.end, error
 
@@ -95,10 +95,10 @@ class Player:
         skip: Flag,
         rerun: Flag | None = None,
     ):
-        self._fractions = fractions
-        self._trails = iter(trails)
-        self._skip = skip
-        self._rerun = rerun
+        self.fractions = fractions
+        self.trails = iter(trails)
+        self.skip = skip
+        self.rerun = rerun
 
     def __call__(
         self,
@@ -108,13 +108,13 @@ class Player:
         last: Count,
         estimator: Estimator | None = None,
     ) -> tuple[Stage, Y]:
-        trail, last = next(self._trails), jnp.where(self._skip, 1, last)
+        trail, last = next(self.trails), jnp.where(self.skip, 1, last)
         fixed = tree.stop_gradient((drift, coefficients, first))
-        if self._rerun is not None:
-            stages = jnp.where(self._rerun, last, 1)
-            again, _ = _recorded_sweep(self._fractions, *fixed, stages)
-            trail = tree.where(self._rerun, again, trail)
-        end = tree.where(self._skip, fixed[2], trail.end)
+        if self.rerun is not None:
+            stages = jnp.where(self.rerun, last, 1)
+            again, _ = _recorded_sweep(self.fractions, *fixed, stages)
+            trail = tree.where(self.rerun, again, trail)
+        end = tree.where(self.skip, fixed[2], trail.end)
         end = _swept(_Params(drift, coefficients, last, trail.anchors), first, end)
         return end, tree.zeros_like(end.value)
 

@@ -75,6 +75,34 @@ def loop_tangent(
     return x_tree.unflatten([None if t is None else next(out) for t in t_first])
 
 
+def checkpointed_loop(
+    body: _Body,
+    checkpoints: Checkpoints,
+    count: Count,
+    params: PyTree,
+    first: PyTree,
+    last: PyTree | None = None,
+) -> PyTree:
+    """The loop of `loop_tangent`, with its derivative. Given `last`, it is not run."""
+
+    @eqx.filter_custom_jvp
+    def run(params, first, count, last):
+        if last is not None:
+            return last
+        step = lambda i, x: body(i, params, x)
+        return jax.lax.fori_loop(jnp.zeros_like(count), count, step, first)
+
+    @run.def_jvp
+    def run_jvp(primals, tangents):
+        _, first, count, _ = primals
+        t_last = loop_tangent(
+            body, checkpoints, count, primals[:2], tangents[:2], first
+        )
+        return run(*primals), t_last
+
+    return run(params, first, count, last)
+
+
 def _lift(transform: Callable, previous: _Body | Checkpoints) -> _Body | Checkpoints:
     return previous if isinstance(previous, Checkpoints) else transform(previous)
 

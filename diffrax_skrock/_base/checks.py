@@ -23,6 +23,12 @@ def integer(name: str, value: Any, least: int) -> int:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{name}` must be `True` or `False`, got {value!r}.")
+    return bool(value)
+
+
 def number(name: str, value: Any, accept: Callable[[Any], Any], wanted: str) -> Any:
     """Checks a finite real scalar: now if it is known, at run time if it is traced."""
     message = f"`{name}` must be a finite number {wanted}".strip()

@@ -22,6 +22,9 @@ Draw: TypeAlias = Callable[[Any, PyTree], Y]
 
 # 2³² over the golden ratio, which spreads successive counters evenly.
 _GOLDEN = 0x9E3779B9
+# Draws with one stride are windows on one sequence of 2³² values. Windows up to this
+# length overlap for 2 pairs of seeds in a million. Longer draws get strides of their own.
+_SHORT = 4096
 
 
 def _scramble(x: Array) -> Array:
@@ -46,10 +49,12 @@ def digest(seed: Seed | int, words: Array) -> Seed:
 
 def _draw(convert: Callable[[Array, Array], Array], seed: ArrayLike, like: PyTree) -> Y:
     leaves, structure = jtu.tree_flatten(like)
-    out, start = [], 0
+    out, start, seed = [], 0, jnp.asarray(seed, jnp.uint32)
+    long = sum(x.size for x in leaves) > _SHORT
+    stride = fold(seed, 0) | 1 if long else jnp.uint32(_GOLDEN)
     for x in leaves:
         index = jax.lax.iota(jnp.uint32, x.size).reshape(x.shape) + jnp.uint32(start)
-        bits = fold(seed, index)
+        bits = _scramble(seed + (index + 1) * stride)
         value = convert(bits, index).astype(x.dtype)
         if jnp.iscomplexobj(x):
             imaginary = convert(fold(bits, 0), index).astype(x.dtype)

@@ -21,6 +21,8 @@ _T = TypeVar("_T")
 # Up to this many entries, starting a kernel costs more than its work, and several
 # reductions share one. Larger arrays need XLA's own, which are parallel and shard well.
 _SMALL = 256
+# Positive, under 1 and not round, so that it is seldom at a pole or outside a domain.
+_STAND_IN = 0.1379
 
 
 def real_dtype(tree: PyTree) -> jnp.dtype:
@@ -125,14 +127,13 @@ def magnitude(tree: Y) -> Y:
     return jtu.tree_map(jnp.abs, tree)
 
 
+def sign(tree: Y) -> Y:
+    return jtu.tree_map(jnp.sign, tree)
+
+
 def larger(a: Y, b: Y) -> Y:
     """Entry by entry, the one of greater magnitude. A NaN in `b` loses."""
     return jtu.tree_map(lambda x, y: jnp.where(jnp.abs(y) > jnp.abs(x), y, x), a, b)
-
-
-def scale_leaves(factors: Float[Array, " leaves"], tree: Y) -> Y:
-    leaves, structure = jtu.tree_flatten(tree)
-    return structure.unflatten([scale(a, x) for a, x in zip(factors, leaves)])
 
 
 def reciprocal(x: Array) -> Array:
@@ -170,10 +171,13 @@ def when(pred: Flag, compute: Callable[[], _T], otherwise: _T) -> _T:
     return jax.lax.cond(eqxi.unvmap_any(pred), some, lambda: otherwise)
 
 
-def either(pred: Flag, first: Callable[[], _T], second: Callable[[], _T]) -> _T:
-    """Like `lax.cond`, but under `vmap` computes only what some lane needs."""
-    others = lambda: when(pred, first, second())
-    return jax.lax.cond(eqxi.unvmap_any(~pred), others, first)
+def stand_in(needed: Flag, y: Y) -> Y:
+    """`y`, or where `needed` a state at which most drifts are finite.
+
+    A value that is masked gets a zero cotangent. A NaN on its way would still turn that
+    into NaN for every parameter, so derivatives are taken here instead.
+    """
+    return jtu.tree_map(lambda x: jnp.where(needed, _STAND_IN, x), y)
 
 
 def batched_with(tree: _T, others: PyTree) -> _T:

@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._control.spectral_radius import PowerIteration
+from .._control.power_iteration import PowerIteration
 from .._control.stage_controller import StageController
 from .._solvers.balanced import BalancedSKROCK
 from .._solvers.base import is_stabilized

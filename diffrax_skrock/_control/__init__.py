@@ -1,4 +1,4 @@
-"""How many stages, how much damping, and whether the step stands.
+"""How many stages, how much damping, and whether a step is accepted.
 
-Imports from `_autodiff` and below.
+Start from `loop.py`. Imports from `_autodiff` and below.
 """

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
+from jaxtyping import Array
 
 from .._base import tree
-from .._base.types import Scalar, Y
+from .._base.types import Flag, Scalar, Y
 
 # A difference over this many round-offs of the state is accurate to under a percent.
 _RESOLVED = 500
@@ -25,9 +26,16 @@ class Jacobian(NamedTuple):
 
 
 def jacobian_of(
-    fn: Callable[[Y], Y], like: Y, spacing: Scalar | None = None
+    fn: Callable[[Y], Y],
+    like: Y,
+    spacing: Scalar | None = None,
+    domain: Callable[[Y], Flag] | None = None,
 ) -> Jacobian:
-    """By differences if `fn` has no JVP, or if given their `spacing`."""
+    """By differences if `fn` has no JVP, or if given their `spacing`.
+
+    Those stay inside the `domain`. Unless `spacing` is given, they keep each entry's
+    sign too, since many a function is not defined beyond zero.
+    """
     eps = tree.epsilon(like)
 
     def exact(y, v):
@@ -35,8 +43,15 @@ def jacobian_of(
 
     def central(y, v, distance):
         step = distance * tree.reciprocal(tree.peak(v))
-        up, down = fn(tree.axpy(step, v, y)), fn(tree.axpy(-step, v, y))
-        slope = tree.scale(tree.reciprocal(2 * step), tree.sub(up, down))
+        shift = tree.scale(step, v)
+        centre = y if spacing is not None else jtu.tree_map(_off_zero, y, shift)
+        sides, width = [tree.add(centre, shift), tree.sub(centre, shift)], 2 * step
+        if domain is not None:
+            inside = [domain(x) for x in sides]
+            sides = [tree.where(flag, x, y) for flag, x in zip(inside, sides)]
+            width = sum(jnp.where(flag, step, 0) for flag in inside)
+        up, down = map(fn, sides)
+        slope = tree.scale(tree.reciprocal(jnp.asarray(width)), tree.sub(up, down))
         return tree.scale(0.5, tree.add(up, down)), slope
 
     def spaced(y, v):
@@ -61,3 +76,11 @@ def jacobian_of(
         jax.eval_shape(probe, like)
         return Jacobian(apply=exact, cost=1, error=eps)
     return Jacobian(apply=scaled, cost=3, error=eps ** (2 / 3))
+
+
+def _off_zero(y: Array, shift: Array) -> Array:
+    """`y`, or further from zero where y ± `shift` would reach it."""
+    if jnp.iscomplexobj(y):
+        return y
+    size = jnp.maximum(abs(y), 2 * abs(shift))
+    return jnp.where(y < 0, -size, size)

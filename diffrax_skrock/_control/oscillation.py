@@ -1,4 +1,4 @@
-"""Notices growth, and finds complex eigenvalues that the method amplifies.
+"""Finds complex eigenvalues that the method amplifies.
 
 On a pair a ± ib, a piece of length θ is stable while θ b² is under about |a|. So the
 cure is shorter pieces. Where none is short enough, the solve is refused.
@@ -8,39 +8,42 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+import jax.tree_util as jtu
+from jaxtyping import Array, Complex
 
 from .._base import tree
 from .._base.types import Count, Flag, Scalar, Y
-from .._equation.equation import Equation
-from .._stages.method import AbstractMethod, MethodCoefficients, Point
-from .._stages.recurrence import sweep
-from .error import NOISE_MARGIN
 from .jacobian import Jacobian
+from .step import Plan, Step
+from .trial import Trial
 
-TOP_LEVEL = 6
+# Pieces are cut to 2^−level of a step, up to this level.
+_TOP_LEVEL = 6
 # Spurious log growth that calls for a cure: this much in a step, or this much in all.
 _NOTABLE, _SEVERE = 0.02, 0.35
-# The reference follows a falling error only to this multiple of it, so that noise and
-# oscillation do not keep doubling it.
-_SLACK = 8
-# Bounds on `Pair.doubt`.
+# Bounds on `_Pair.doubt`.
 _CERTAIN, _LIKELY = 0.03, 0.3
 
 
-class Sizes(NamedTuple):
-    """The largest entry in each leaf."""
-
-    state: Float[Array, " leaves"]
-    error: Float[Array, " leaves"]
-    kick: Float[Array, " leaves"]
+class Oscillation(NamedTuple):
+    level: Count
+    # The spurious log growth of this step's pieces at the top level.
+    growth: Scalar
 
     @property
-    def unexplained(self) -> Float[Array, " leaves"]:
-        return self.error - NOISE_MARGIN * self.kick
+    def longest(self) -> Scalar:
+        return 1 / (1 << self.level).astype(self.growth.dtype)
 
 
-class Pair(NamedTuple):
+class Finding(NamedTuple):
+    oscillation: Oscillation
+    # `Growth.age`. While the level is above 0, it counts the steps that amplify the pair.
+    age: Count
+    incurable: Flag
+    cost: Count
+
+
+class _Pair(NamedTuple):
     """An eigenvalue of h times the Jacobian, off the real axis; or zero."""
 
     value: Complex[Array, ""]
@@ -49,71 +52,87 @@ class Pair(NamedTuple):
     doubt: Scalar
 
 
-class Growth(NamedTuple):
-    """The fields of `Memory` of these names."""
+def examine(
+    step: Step,
+    old: Oscillation,
+    plan: Plan,
+    trial: Trial,
+    where: tuple[Scalar, Y],
+    radius: Scalar,
+    *,
+    age: Count,
+    harmed: Flag,
+    outgrown: Flag,
+    opens: Flag,
+    wanted: Flag,
+) -> Finding:
+    """Looks for a pair in a `harmed` piece, and in the one that `opens` a cured step."""
+    stepper, y = step.stepper, step.start.y
+    unchanged = Finding(old, age, jnp.array(False), jnp.int32(0))
+    if tree.size(y) <= 1 and not any(map(jnp.iscomplexobj, jtu.tree_leaves(y))):
+        return unchanged
+    # Level 1 only watches the pair, if a step cannot be divided.
+    top = min(max(stepper.max_pieces.bit_length() - 2, 1), _TOP_LEVEL)
+    relaxes = (old.level > 0) & opens
 
-    level: Count
-    reference: Float[Array, "2 leaves"]
-    age: Count
-
-    def _doubled(self, sizes: Sizes) -> Bool[Array, " leaves"]:
-        state, error = self.reference
-        return (sizes.state > 2 * state) | (sizes.error > 2 * error)
-
-    def is_suspect(self, sizes: Sizes, share: Scalar) -> Flag:
-        """Whether a leaf or its error has doubled, and errors could account for it."""
-        accrued = self.age.astype(share.dtype) * sizes.unexplained / share
-        return jnp.any(self._doubled(sizes) & (accrued > _NOTABLE * sizes.state))
-
-    def outgrown(self, sizes: Sizes) -> Bool[Array, " leaves"]:
-        """Which leaves are twice as large as they have been, and were not zero."""
-        return (self.reference[0] > 0) & (sizes.state > 2 * self.reference[0])
-
-    def after(self, sizes: Sizes, ends_step: Flag) -> "Growth":
-        """Once a piece is accepted."""
-        (state, error), doubled = self.reference, jnp.any(self._doubled(sizes))
-        lowered = jnp.clip(_SLACK * sizes.error, error / 2, error)
-        lowered = jnp.stack([state, jnp.where(ends_step, lowered, error)])
-        now = jnp.stack([sizes.state, sizes.error])
-        older = self.age + ends_step.astype(jnp.int32)
-        return self._replace(
-            reference=jnp.where(now > 2 * self.reference, now, lowered),
-            age=jnp.where(doubled & (self.level == 0), 1, older),
-        )
-
-    def cured(
-        self, pair: Pair, log_gain: Scalar, top: int, grown: Flag, relaxes: Flag
-    ) -> tuple["Growth", Flag]:
-        """At the level that the `pair` calls for, and whether that is beyond the `top`.
-
-        `log_gain` is the method's on that pair, over a step. If the solution has
-        `grown`, that makes up for some doubt: more for a cure than for a refusal.
-        """
-        level, age, p = self.level, self.age.astype(log_gain.dtype), pair.value
-        certain = pair.doubt < _CERTAIN
+    def look() -> Finding:
+        out, jacobian = trial.outcome, step.jacobian(where[0])
+        error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
+        pair = _complex_pair(jacobian, where[1], error, trial.travel, radius)
+        p = plan.share.astype(pair.value.dtype) * pair.value
+        gain = stepper.method._log_gain(stepper.coefficients(plan), p) / plan.share
         # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
-        spurious = jnp.nan_to_num(log_gain, nan=jnp.inf) - 2 * jnp.maximum(p.real, 0)
-        spurious = jnp.where(p.imag > 0, spurious, 0)
-        pieces = p.imag**2 / (jnp.abs(p.real) + _NOTABLE / age)
-        needed = jnp.ceil(jnp.log2(jnp.clip(pieces, 1, 2**top))).astype(jnp.int32)
-        amplified, severe = spurious > 0, spurious * age > _SEVERE
-        rises = (severe | (spurious > _NOTABLE)) & (certain | grown) & (level < top)
-        falls = relaxes & ~amplified & ((needed < level) | ~certain)
-        # While the level is above 0, the age counts the steps that amplify the pair.
-        restarts = rises | (~amplified & (level > 0))
-        lowered = level - falls.astype(jnp.int32)
-        cured = self._replace(
-            level=jnp.where(rises, jnp.maximum(needed, level + 1), lowered),
-            age=jnp.where(restarts, 1, self.age),
+        spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(
+            pair.value.real, 0
         )
-        likely = certain | (grown & (pair.doubt < _LIKELY))
-        return cured, severe & likely & (level >= top)
+        spurious = jnp.where(pair.value.imag > 0, spurious, 0)
+        # Pieces shorter than any cure have met the tolerance, so their growth is true.
+        grown = outgrown & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
+        level = _level(old.level, age, pair, spurious, top, grown, relaxes)
+        restarts = (level > old.level) | ((old.level > 0) & ~(spurious > 0))
+
+        # A pair that passes within a step counts only for the pieces that it lasts.
+        likely = (pair.doubt < _CERTAIN) | (grown & (pair.doubt < _LIKELY))
+        lasts = likely & (old.level >= top) & (spurious > 0)
+        growth = jnp.where(lasts, old.growth + spurious * plan.share, 0)
+        earlier = jnp.where(age > 1, spurious * (age - 1).astype(gain.dtype), 0)
+        incurable = harmed & lasts & (growth + earlier > _SEVERE)
+        cost = jnp.int32(4 * jacobian.cost)
+        return Finding(
+            Oscillation(level, growth), jnp.where(restarts, 1, age), incurable, cost
+        )
+
+    return tree.when(wanted & (harmed | relaxes), look, unchanged)
 
 
-def complex_pair(
+def _level(
+    level: Count,
+    age: Count,
+    pair: _Pair,
+    spurious: Scalar,
+    top: int,
+    grown: Flag,
+    relaxes: Flag,
+) -> Count:
+    """The level that the `pair` calls for, given its `spurious` growth in a step.
+
+    If the solution has `grown`, that makes up for doubt about the pair.
+    """
+    age, p = age.astype(spurious.dtype), pair.value
+    certain, amplified = pair.doubt < _CERTAIN, spurious > 0
+    pieces = p.imag**2 / (jnp.abs(p.real) + _NOTABLE / age)
+    needed = jnp.ceil(jnp.log2(jnp.clip(pieces, 1, 2**top))).astype(jnp.int32)
+    matters = (spurious * age > _SEVERE) | (spurious > _NOTABLE)
+    rises = matters & (certain | grown) & (level < top)
+    falls = relaxes & ~amplified & ((needed < level) | ~certain)
+    lowered = level - falls.astype(jnp.int32)
+    return jnp.where(rises, jnp.maximum(needed, level + 1), lowered)
+
+
+def _complex_pair(
     jacobian: Jacobian, y: Y, error: Y, chord: Y, radius: Scalar
-) -> tuple[Pair, int]:
-    """The complex eigenvalue whose modes make up the `error`, if any do; and the cost.
+) -> _Pair:
+    """The complex eigenvalue whose modes make up the `error`, if any do.
 
     A mild pair spans the error and the `chord`. A stiff one may be lost there among the
     slow modes, but spans the error's first two images.
@@ -121,40 +140,32 @@ def complex_pair(
     round_off = jacobian.error
 
     def project(n, carry):
-        # Rayleigh-Ritz on the plane of v and u.
-        v, best = carry
-        v = tree.scale(tree.reciprocal(tree.norm(v)), v)
-        jv = jacobian.apply(y, v)[1]
-        u = tree.where(n == 0, chord, jv)
-        u = tree.axpy(-tree.dot(v, u), v, u)
+        # Even iterations take the image of v. Odd ones take that of u, and then do
+        # Rayleigh-Ritz on the plane of the two.
+        v, jv, best = carry
+        odd = n % 2 == 1
+        u = tree.where(n == 1, chord, jv)
+        u = tree.axpy(jnp.where(odd, -tree.dot(v, u), 0), v, u)
         u = tree.scale(tree.reciprocal(tree.norm(u)), u)
         ju = jacobian.apply(y, u)[1]
         a, b, c, d, skew = tree.dots((v, jv), (v, ju), (u, jv), (u, ju), (u, v))
         outside = tree.axpy(-a, v, jv), tree.axpy(-b, v, ju)
         outside = tree.axpy(-c, u, outside[0]), tree.axpy(-d, u, outside[1])
-        residual = tree.norm(outside)
+        residual = jnp.sqrt(sum(tree.dots(*((x, x) for x in outside))))
         real, imag = (a + d) / 2, jnp.sqrt(jnp.maximum(-b * c - (a - d) ** 2 / 4, 0))
         # A stiff mode outside the plane moves a mild pair only by the residual's square
         # over its own rate.
         shift = residual**2 / jnp.maximum(radius, jnp.hypot(real, imag))
         mild = (imag < 2) & (shift < 0.2 * imag * jnp.minimum(imag, 1))
         doubt = jnp.where(mild, 0, residual / imag)
-        found = (imag > 30 * round_off * jnp.abs(real)) & (abs(skew) < 0.01)
-        pair = Pair(value=jax.lax.complex(real, imag), doubt=doubt)
-        return jv, tree.where(found & (doubt < best.doubt), pair, best)
+        found = odd & (imag > 30 * round_off * jnp.abs(real)) & (abs(skew) < 0.01)
+        pair = _Pair(value=jax.lax.complex(real, imag), doubt=doubt)
+        best = tree.where(found & (doubt < best.doubt), pair, best)
+        return u, tree.where(odd, jv, ju), best
 
     # In their own units, so that no square overflows.
-    error, chord = (
-        tree.scale(tree.reciprocal(tree.peak(v)), v) for v in (error, chord)
-    )
+    units = tree.reciprocal(jnp.max(tree.peaks(error, chord), axis=1, initial=0))
+    error, chord = tree.scale(units[0], error), tree.scale(units[1], chord)
     zero = jnp.zeros_like(radius)
-    init = error, Pair(value=jax.lax.complex(zero, zero), doubt=zero + 1)
-    pair = jax.lax.fori_loop(0, 2, project, tree.batched_with(init, error))[1]
-    return pair, 4 * jacobian.cost
-
-
-def log_gain(method: AbstractMethod, c: MethodCoefficients, p: Array) -> Scalar:
-    """log |R(p)|, from the method's own step."""
-    equation = Equation(h=jnp.ones_like(p.real), drift=lambda _, y: p * y)
-    end = method._advance(equation, c, Point(jnp.ones_like(p)), sweep).end.y
-    return jnp.log(jnp.abs(end))
+    init = error, error, _Pair(value=jax.lax.complex(zero, zero), doubt=zero + 1)
+    return jax.lax.fori_loop(0, 4, project, tree.batched_with(init, error))[2]

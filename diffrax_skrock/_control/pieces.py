@@ -1,103 +1,116 @@
-"""A step, as pieces that are each a step of the method. Most steps are one piece."""
+"""The length of the next piece, and its stages."""
 
-import dataclasses
-from typing import NamedTuple
-
+import equinox.internal as eqxi
 import jax.numpy as jnp
+import jax.tree_util as jtu
 
-from .._base import hashing, tree
-from .._base.types import Control, Count, Flag, Scalar, ScalarLike
-from .._equation.equation import Equation
-from .._stages.method import AbstractMethod, MethodCoefficients, Point
-from .stage_controller import StageController, stage_range
+from .._base import tree
+from .._base.types import Count, Flag, Scalar, Y
+from .state import FAILURES, first_failure
+from .step import STIFF, Plan, Progress, Step
 
-# Error control may ask for this many pieces, and a taper for as many again.
-MAX_PIECES = 128
-# A damped piece keeps an eighth of a stiff mode, for 1.7 times the stages.
-_PIECE_DAMPING = 4.0
-# With less, a frozen slow term destabilizes the stiff modes long before its own limit.
-_SLOW_DAMPING = 2.0
-
-
-class Inner(NamedTuple):
-    """The sweep of the fast drift that each stage runs, when a slow term is stiff."""
-
-    stages: Count
-    # Its share of the piece.
-    span: Scalar
+# The next piece grows if the error ratio is under this.
+GROWS = 1 / 6
+# An error ratio under this is removed by damping alone. A larger one is a transient.
+_DAMPABLE = 4
+# The h·ρ of the first piece of a divided step.
+_STARTING = 0.5
+_SHORTEST = 2.0**-40
 
 
-class Plan(NamedTuple):
-    """All that was decided about a piece."""
-
-    # Of the step.
-    share: Scalar
-    damped: Flag
-    stages: Count
-    inner: Inner | None = None
+def _starting_share(stiffness: Scalar) -> Scalar:
+    # From far away the stages can overshoot a barrier however much they are damped, so
+    # a step that is divided starts from a piece that resolves every mode.
+    return jnp.clip(tree.power_of_two(_STARTING / stiffness), _SHORTEST, 0.25)
 
 
-class Progress(NamedTuple):
-    point: Point
-    # What is left of the step, and of its noise's increment.
-    left: Scalar
-    dw: Control
-    pieces: Count
+def opening_share(step: Step, stiffness: Scalar, mode: Y | None) -> Scalar:
+    """The longest first piece. `mode` is the stiffest, if that is known.
 
-    def past(self, plan: Plan, piece: Equation, end: Point) -> "Progress":
-        return Progress(
-            point=end,
-            left=self.left - plan.share,
-            dw=tree.sub(self.dw, piece.dw),
-            pieces=self.pieces + 1,
+    The solution may have no transient where its derivatives have one: at the start of a
+    solve, and where a stiff mode rests at exactly zero. Those steps are divided.
+    """
+    longest, y0 = step.stepper.zero + 1, step.start.y
+    if not step.options.damps:
+        return longest
+    if mode is None:
+        rests = jnp.any(step.options.layout.peaks(y0) == 0)
+    else:
+        still = jtu.tree_map(lambda y, v: jnp.where(y == 0, v, 0), y0, mode)
+        rests = tree.peak(still) > 0.5 / max(tree.size(y0), 1) ** 0.5
+    share = jnp.where(
+        step.cold, _starting_share(stiffness), jnp.where(rests, 0.5, longest)
+    )
+    return jnp.where((stiffness > STIFF) & (stiffness <= step.capacity), share, longest)
+
+
+def choose(
+    step: Step,
+    at: Progress,
+    stiffness: Scalar,
+    longest: Scalar,
+    urgent: Flag,
+    guess: Count,
+    pending: Flag,
+) -> tuple[Plan, FAILURES]:
+    """The next piece, and why it is refused if it is.
+
+    It is at most `longest`, unless pieces are running out and that is not `urgent`.
+    """
+    stepper, options = step.stepper, step.options
+    share, damped, too_stiff = stepper.zero + 1, jnp.array(False), jnp.array(False)
+    if options.adapts:
+        too_stiff = (stiffness > step.capacity) & (
+            (at.pieces == 0) | (not options.damps)
         )
-
-
-class Stepper(NamedTuple):
-    """A method, and the equation over one step."""
-
-    method: AbstractMethod
-    equation: Equation
-    # In the dtype of the coefficients.
-    zero: Scalar
-    # Whether a step may be divided, and whether it is divided for a transient too.
-    divides: bool
-    automatic: bool
-
-    @property
-    def keeps_variance(self) -> bool:
-        return self.method._keeps_variance and self.equation.is_random
-
-    @property
-    def taper(self) -> ScalarLike | None:
-        return self.method._taper
-
-    @property
-    def max_pieces(self) -> int:
-        if not self.divides:
-            return 1
-        return MAX_PIECES if self.taper is None else 2 * MAX_PIECES
-
-    def start(self, point: Point) -> Progress:
-        return Progress(
-            point=point, left=self.zero + 1, dw=self.equation.dw, pieces=jnp.int32(0)
+        longest = jnp.where(too_stiff, 1, longest)
+        fitting = tree.power_of_two(step.damped_capacity / stiffness)
+        damped = longest < 1
+        share = jnp.where(damped, jnp.minimum(longest, fitting), longest)
+        share = jnp.maximum(share, shortest_share(step, at, urgent))
+        # A remainder of under half a piece joins it.
+        share = jnp.where(
+            at.left <= jnp.clip(fitting, share, 1.5 * share), at.left, share
         )
+        capacity = jnp.where(damped, step.damped_capacity, step.capacity)
+        too_stiff = too_stiff | (share * stiffness > capacity)
+    refusal = first_failure(
+        (~(stiffness >= 0), FAILURES.invalid_bound), (too_stiff, FAILURES.too_stiff)
+    )
 
-    def coefficients(self, stages: Count, damped: Flag | bool) -> MethodCoefficients:
-        slow = self.automatic and self.equation.slow is not None
-        least = jnp.where(damped, _PIECE_DAMPING, self.zero + slow * _SLOW_DAMPING)
-        return self.method._coefficients(stages, least)
+    # Under `vmap` a lane that is done or refused still runs, with the fewest stages.
+    runs = pending & (refusal == FAILURES.none)
+    wanted = jnp.where(runs, share * stiffness, 0)
+    if options.shared:
+        wanted, guess = eqxi.unvmap_max(wanted), eqxi.unvmap_max(guess)
+        damped = eqxi.unvmap_any(damped & runs)
+    least = stepper.least_damping(damped)
+    size = stepper.method._size(wanted, least, guess, options.stages)
+    return Plan(share=share, damped=damped, size=size), refusal
 
-    def capacity(self, stages: int | StageController, damped: bool = False) -> Scalar:
-        """The largest h·ρ that `stages` allows a piece."""
-        _, most = stage_range(self.method, stages)
-        return self.coefficients(jnp.int32(most), damped).length
 
-    def piece(self, at: Progress, share: Scalar) -> Equation:
-        whole = self.equation
-        if not self.divides:
-            return whole
-        # A piece that is redone shorter keeps its draws, so none is passed over.
-        seed = jnp.uint32(whole.seed)
-        seed = jnp.where(share < 1, hashing.fold(seed, ~at.pieces - 3), seed)
-        return dataclasses.replace(whole, seed=seed).part(at.left, share, at.dw)
+def shortest_share(step: Step, at: Progress, urgent: Flag) -> Scalar:
+    """Half of the pieces are kept back, to finish a step whose error stays high."""
+    most = step.stepper.max_pieces
+    spare = jnp.maximum(most - at.pieces, 1)
+    plenty = spare > jnp.where(urgent, 1, max(most // 2, 1))
+    return jnp.where(plenty, _SHORTEST, at.left / spare.astype(at.left.dtype))
+
+
+def _factor(ratio: Scalar) -> Scalar:
+    # The error of a piece goes as the square of its length. Shares are powers of two,
+    # so that the solution does not follow every small change in the estimates.
+    return jnp.clip(tree.power_of_two(jnp.sqrt(4 * GROWS / ratio)), 1 / 8, 4)
+
+
+def shortened(share: Scalar, ratio: Scalar, stiffness: Scalar, opens: Flag) -> Scalar:
+    """After a piece is rejected. It `opens` if no damped piece was accepted before it."""
+    share = tree.power_of_two(share)
+    restarts = opens & (ratio > _DAMPABLE)
+    shorter = jnp.where(restarts, _starting_share(stiffness), share * _factor(ratio))
+    return jnp.minimum(shorter, share / 2)
+
+
+def lengthened(share: Scalar, ratio: Scalar) -> Scalar:
+    """After a damped piece is accepted. The rest of the step stays damped."""
+    return jnp.minimum(tree.power_of_two(share) * jnp.maximum(_factor(ratio), 1), 0.5)

@@ -1,19 +1,26 @@
+"""What the user can set."""
+
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
+import jax.tree_util as jtu
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
-from .._base import checks, tree
-from .._base.types import Args, Count, Scalar, ScalarLike, Y
+from .._base import checks
+from .._base.types import Args, ScalarLike, Y
 from .._stages.method import AbstractMethod
-from .spectral_radius import PowerIteration
+from .power_iteration import PowerIteration
 
 Bound = Callable[[ScalarLike, Y, Args], ScalarLike]
+Domain = Callable[[ScalarLike, Y, Args], ArrayLike]
 
 
 class StageController(eqx.Module):
-    """Picks, at every step, the fewest stages that are stable for that step.
+    """Picks the fewest stable stages at every step, and divides a step that goes wrong.
 
     **Arguments:**
 
@@ -22,22 +29,75 @@ class StageController(eqx.Module):
         default) estimates it. A number, or a function `(t, y, args)`, gives an upper
         bound on it.
     - `max_stages`: a step that needs more stages than this fails.
+    - `rtol`, `atol`: a stiff transient may leave `atol + rtol * abs(y)` in an entry,
+        beyond what noise leaves. `rtol` is 0.01 unless given. `atol` is a number or a
+        PyTree prefix of `y0`; without it, the scales come from the size of each leaf.
+        Either may be zero. They do not control the error of the slow modes.
+    - `domain`: a function `(t, y, args)` that is true where the state may be. If it
+        returns an array or a PyTree, all entries must be true. A piece that ends
+        outside is redone shorter, and if that does not help the solve fails.
+    - `max_pieces`: the most pieces into which a step is divided. The backward pass
+        stores about 1.5 log₂(`max_pieces`) states for them.
+    - `statistics`: whether to fill
+        [`SolverState.statistics`][diffrax_skrock.SolverState].
+    - `shared`: whether all lanes of a `vmap` take the largest number of stages. That is
+        faster, but a lane then depends on its batch, within the method's error.
     """
 
+    # Users store models that hold a solver, so a new option's default is no leaf.
     spectral_radius: PowerIteration | Bound | ScalarLike
     max_stages: int = eqx.field(static=True)
+    rtol: ScalarLike | None
+    atol: PyTree[ArrayLike] | None
+    domain: Domain | None
+    max_pieces: int = eqx.field(static=True)
+    statistics: bool = eqx.field(static=True)
+    shared: bool = eqx.field(static=True)
 
     def __init__(
         self,
         spectral_radius: PowerIteration | Bound | ScalarLike = PowerIteration(),
         max_stages: int = 10_000,
+        *,
+        rtol: ScalarLike | None = None,
+        atol: PyTree[ArrayLike] | None = None,
+        domain: Domain | None = None,
+        max_pieces: int = 128,
+        statistics: bool = False,
+        shared: bool = False,
     ):
         if not (
             isinstance(spectral_radius, PowerIteration) or callable(spectral_radius)
         ):
             spectral_radius = checks.at_least("spectral_radius", spectral_radius, 0)
+        if not (domain is None or callable(domain)):
+            raise ValueError(
+                "`domain` must be a function `(t, y, args)` that is true where the "
+                f"state may be, got {domain!r}."
+            )
         self.spectral_radius = spectral_radius
         self.max_stages = checks.integer("max_stages", max_stages, 1)
+        self.rtol = None if rtol is None else checks.at_least("rtol", rtol, 0)
+        self.atol = jtu.tree_map(_check_atol, atol)
+        self.domain = domain
+        self.max_pieces = checks.integer("max_pieces", max_pieces, 1)
+        self.statistics = checks.flag("statistics", statistics)
+        self.shared = checks.flag("shared", shared)
+        is_zero = lambda x: not (isinstance(x, jax.core.Tracer) or np.any(x))
+        if not (rtol is None or atol is None):
+            if all(map(is_zero, jtu.tree_leaves((rtol, atol)))):
+                raise ValueError("`rtol` and `atol` are both zero. Make one positive.")
+
+
+def _check_atol(atol: ArrayLike) -> ArrayLike:
+    if not eqx.is_array(atol) or np.ndim(atol) == 0 or np.iscomplexobj(atol):
+        return checks.at_least("atol", atol, 0)
+    message = "Every entry of `atol` must be a finite number of at least 0."
+    if isinstance(atol, jax.core.Tracer):
+        return eqx.error_if(atol, ~jnp.all(jnp.isfinite(atol) & (atol >= 0)), message)
+    if not np.all(np.isfinite(np.asarray(atol)) & (np.asarray(atol) >= 0)):
+        raise ValueError(message)
+    return atol
 
 
 def check_stages(stages: int | StageController) -> int | StageController:
@@ -64,57 +124,3 @@ def stage_range(
 def estimator_of(stages: int | StageController) -> PowerIteration | None:
     source = getattr(stages, "spectral_radius", None)
     return source if isinstance(source, PowerIteration) else None
-
-
-def bound_of(
-    stages: int | StageController,
-    time: Callable[[Scalar], Scalar],
-    args: Args,
-    dtype: jnp.dtype,
-) -> Callable[[Scalar, Y], Scalar] | None:
-    """The user's bound, if there is one, as `(c, y) -> ρ` at `time(c)`."""
-    if not isinstance(stages, StageController):
-        return None
-    source = stages.spectral_radius
-    if isinstance(source, PowerIteration):
-        return None
-    return lambda c, y: _evaluate(source, time(c), y, args, dtype)
-
-
-def _evaluate(
-    bound: Bound | ScalarLike, t: ScalarLike, y: Y, args: Args, dtype: jnp.dtype
-) -> Scalar:
-    value = bound(t, y, args) if callable(bound) else bound
-    if not eqx.is_array_like(value) or jnp.ndim(value) != 0:
-        raise ValueError(
-            "The function given as `StageController(spectral_radius=...)` must return "
-            f"one scalar that bounds the whole Jacobian, got {eqx.tree_pformat(value)}."
-        )
-    return jax.lax.stop_gradient(jnp.asarray(value, dtype))
-
-
-def fewest_stages(
-    length: Callable[[Count], Scalar],
-    stiffness: Scalar,
-    guess: Count,
-    least: int,
-    most: int,
-) -> Count:
-    """The least s in `[least, most]` with `length(s) >= stiffness`, or else `most`."""
-    if least == most:
-        return jnp.int32(least)
-
-    def narrow(carry):
-        low, high, s = carry
-        # Probing a neighbouring pair ends the search at once when the guess is right.
-        own = length(s)
-        below, at = length(jnp.maximum(s - 1, least)) >= stiffness, own >= stiffness
-        high = jnp.where(below, jnp.maximum(s - 1, low), jnp.where(at, s, high))
-        low = jnp.where(below, low, jnp.where(at, s, jnp.minimum(s + 1, high)))
-        # Every method's length is about proportional to s².
-        s = jnp.ceil(s.astype(stiffness.dtype) * jnp.sqrt(stiffness / own))
-        return low, high, jnp.clip(jnp.minimum(s, most).astype(jnp.int32), low, high)
-
-    init = (jnp.int32(least), jnp.int32(most), jnp.clip(guess, least, most))
-    init = tree.batched_with(init, stiffness)
-    return jax.lax.while_loop(lambda carry: carry[0] < carry[1], narrow, init)[1]

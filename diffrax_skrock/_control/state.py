@@ -1,10 +1,17 @@
+"""What is kept between steps, and why a solve failed."""
+
+import dataclasses
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base import tree
 from .._base.hashing import Seed
+from .._base.layout import Layout
 from .._base.types import Count, Flag, Scalar, Y
+from .stage_controller import StageController, estimator_of
 
 
 class FAILURES(eqx.Enumeration):
@@ -55,6 +62,12 @@ class FAILURES(eqx.Enumeration):
         "The tapered step needs more than 128 pieces. Take a larger `taper`, or a "
         "smaller step."
     )
+    left_domain = (
+        "The path left the `domain`, or the support of the density, and shorter pieces "
+        "did not keep it inside. Check that `y0` is inside. If the noise itself can "
+        "reach the boundary, change variables. Otherwise take a smaller step, or raise "
+        "`StageController(max_pieces=...)`."
+    )
 
 
 def first_failure(*causes: tuple[Flag | bool, FAILURES]) -> FAILURES:
@@ -64,34 +77,80 @@ def first_failure(*causes: tuple[Flag | bool, FAILURES]) -> FAILURES:
     return out
 
 
-_LEVEL_BITS = 3
-
-
-def pack(level: Count, counter: Seed) -> Count:
-    """Two numbers in the one leaf that stored states have to spare."""
-    return (counter << _LEVEL_BITS).astype(jnp.int32) | level
+_LEVEL_BITS, _AGE_BITS, _COUNTDOWN_BITS = 3, 17, 7
 
 
 class Memory(eqx.Module):
-    """What stage control carries from one step to the next."""
+    """What stage control carries from one step to the next.
+
+    Stored states fix its leaves, so each of the two integers holds several numbers.
+    """
 
     # The warm start of the power iteration.
     direction: Y | None
-    level_and_counter: Count
-    # The size of each leaf, and of its error estimate, when it last doubled; and the
-    # number of steps since either did.
+    _level_and_counter: Count
+    # The size of each leaf, and of its error estimate, when it last doubled.
     reference: Float[Array, "2 leaves"]
-    age: Count
+    # If negative, its low bits are the age and the two countdowns. Else it is the age.
+    _ages: Count
+
+    @staticmethod
+    def of(
+        direction: Y | None,
+        reference: Float[Array, "2 leaves"],
+        *,
+        level: Count,
+        counter: Seed,
+        age: Count,
+        hold: Count,
+        chatter: Count,
+    ) -> "Memory":
+        countdowns = (hold << _COUNTDOWN_BITS | chatter) << _AGE_BITS
+        packed = countdowns | jnp.minimum(age, 2**_AGE_BITS - 1) | -(2**31)
+        ages = jnp.where(countdowns > 0, packed, age)
+        word = (counter << _LEVEL_BITS).astype(jnp.int32) | level
+        return Memory(direction, word, reference, ages)
+
+    def with_counter(self, counter: Seed) -> "Memory":
+        word = (counter << _LEVEL_BITS).astype(jnp.int32) | self.level
+        return dataclasses.replace(self, _level_and_counter=word)
 
     @property
     def level(self) -> Count:
         """Complex eigenvalues have limited the pieces to 2^−level of a step."""
-        return self.level_and_counter & (2**_LEVEL_BITS - 1)
+        return self._level_and_counter & (2**_LEVEL_BITS - 1)
 
     @property
     def counter(self) -> Seed:
         """Numbers the steps, for the noise that the solver draws itself."""
-        return self.level_and_counter.astype(jnp.uint32) >> _LEVEL_BITS
+        return self._level_and_counter.astype(jnp.uint32) >> _LEVEL_BITS
+
+    @property
+    def age(self) -> Count:
+        """The steps since a leaf or its error doubled."""
+        return jnp.where(self._ages < 0, self._ages & (2**_AGE_BITS - 1), self._ages)
+
+    @property
+    def hold(self) -> Count:
+        """The steps for which ρ is still kept from falling."""
+        return self._countdown(_AGE_BITS + _COUNTDOWN_BITS)
+
+    @property
+    def chatter(self) -> Count:
+        """The steps for which chatter at a kink is still accepted."""
+        return self._countdown(_AGE_BITS)
+
+    def _countdown(self, shift: int) -> Count:
+        bits = (self._ages >> shift) & (2**_COUNTDOWN_BITS - 1)
+        return jnp.where(self._ages < 0, bits, 0)
+
+
+class Statistics(eqx.Module):
+    """The counts of `StageController(statistics=True)`."""
+
+    num_pieces: Count
+    num_rejected: Count
+    num_unresolved: Count
 
 
 class SlowMemory(eqx.Module):
@@ -105,9 +164,10 @@ class SlowMemory(eqx.Module):
     age: Count
     # The warm start for that.
     direction: Y
-    # Stored states have these leaves.
-    unused_vector: Y
-    unused_number: Scalar
+    # Stored states have this leaf.
+    unused: Y
+    # Into how many parts it cut the last step.
+    parts: Scalar
     num_evals: Count
 
 
@@ -128,6 +188,10 @@ class SolverState(eqx.Module):
     - `num_slow_evals`: evaluations and JVPs of the `SlowTerm`s, if the solver takes
         them apart.
     - `failure`: a member of [`FAILURES`][diffrax_skrock.FAILURES].
+    - `statistics`: `None`, unless the solver has `StageController(statistics=True)`.
+        Then `num_pieces` counts the accepted pieces, of which a step that is not
+        divided has one. `num_rejected` counts the pieces that were redone, and
+        `num_unresolved` the steps that stood with too large an error.
     """
 
     # Users store these leaves. Keep their order, shapes and meaning, and add a field
@@ -142,6 +206,7 @@ class SolverState(eqx.Module):
     # For a method that postprocesses, its chain and the value that it reported.
     _carry: tuple[Y, Y] | None = eqx.field(repr=False)
     _slow: SlowMemory | None = eqx.field(repr=False, default=None)
+    statistics: Statistics | None = None
 
     @property
     def num_slow_evals(self) -> Count:
@@ -150,15 +215,14 @@ class SolverState(eqx.Module):
         return self._slow.num_evals
 
 
-def fresh_state(y0: Y, *, estimates: bool) -> SolverState:
-    """The state before any step. It `estimates` if a power iteration picks s."""
+def fresh_state(y0: Y, stages: int | StageController) -> SolverState:
+    """The state before any step."""
+    counts = isinstance(stages, StageController) and stages.statistics
     zero, none = jnp.zeros((), tree.real_dtype(y0)), jnp.int32(0)
-    memory = Memory(
-        direction=tree.zeros_like(y0) if estimates else None,
-        level_and_counter=none,
-        reference=tree.peaks(tree.stop_gradient(y0), tree.zeros_like(y0)),
-        age=none + 1,
-    )
+    layout = Layout.of(y0)
+    sizes = layout.peaks(layout.join(tree.stop_gradient(y0)))
+    direction = None if estimator_of(stages) is None else tree.zeros_like(y0)
+    memory = Memory(direction, none, jnp.pad(sizes, ((0, 1), (0, 0))), none + 1)
     return SolverState(
         stages=none,
         damping=zero,
@@ -168,4 +232,35 @@ def fresh_state(y0: Y, *, estimates: bool) -> SolverState:
         failure=FAILURES.none,
         _memory=memory,
         _carry=None,
+        statistics=Statistics(none, none, none) if counts else None,
+    )
+
+
+def map_vectors(fn: Callable[[Y], Y], state: SolverState) -> SolverState:
+    """Applies `fn` to each part that is shaped as the solution, and is still in use."""
+    memory, carry, slow = state._memory, state._carry, state._slow
+    if slow is not None:
+        vectors = dict(point=slow.point, value=slow.value, direction=slow.direction)
+        slow = dataclasses.replace(slow, **{k: fn(x) for k, x in vectors.items()})
+    return dataclasses.replace(
+        state,
+        _memory=dataclasses.replace(memory, direction=fn(memory.direction)),
+        _carry=None if carry is None else (fn(carry[0]), fn(carry[1])),
+        _slow=slow,
+    )
+
+
+def charged(state: SolverState, rejected: SolverState) -> SolverState:
+    """`state`, having paid for an attempt that was `rejected`."""
+    statistics = state.statistics
+    if statistics is not None and rejected.statistics is not None:
+        tried = rejected.statistics.num_pieces + rejected.statistics.num_rejected
+        statistics = dataclasses.replace(
+            statistics, num_rejected=tried - statistics.num_pieces
+        )
+    return dataclasses.replace(
+        state,
+        num_drift_evals=rejected.num_drift_evals,
+        num_jvps=rejected.num_jvps,
+        statistics=statistics,
     )

@@ -1,25 +1,85 @@
-"""What stage control is given, what it carries from try to try, and what it returns."""
+"""What stage control is given, and what it returns.
+
+A step is a run of pieces, each one step of the method. Most steps are one piece. A
+*stiffness* is h·ρ, for the whole step's h unless it is said to be a piece's.
+"""
 
 import dataclasses
 import functools as ft
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from .._autodiff.reversal import Trail
-from .._base.types import Count, Flag, Scalar, ScalarLike, Y
-from .._stages.method import Point
+from .._base import tree
+from .._base.types import Control, Count, Flag, Scalar, ScalarLike, Y
+from .._equation.equation import Equation
+from .._stages.method import AbstractMethod, MethodCoefficients, Point
 from .jacobian import Jacobian, jacobian_of
-from .multirate import Multirate, Slow
-from .oscillation import Growth
-from .pieces import Plan, Progress, Stepper
-from .spectral_radius import Estimate, PowerIteration
-from .stage_controller import StageController, estimator_of
-from .state import FAILURES, SolverState
+from .options import Options
+from .state import SolverState
 
 # Below this h·ρ a step has no stiff mode, and so no transient.
 STIFF = 1.0
+# A damped piece keeps an eighth of a stiff mode, for 1.7 times the stages.
+_PIECE_DAMPING = 4.0
+
+
+class Plan(NamedTuple):
+    """All that was decided about a piece."""
+
+    # Of the step.
+    share: Scalar
+    damped: Flag
+    # The method's `_size`: for most, the number of stages.
+    size: Count
+
+
+class Progress(NamedTuple):
+    point: Point
+    # What is left of the step, and of its noise's increment.
+    left: Scalar
+    dw: Control
+    pieces: Count
+
+    @staticmethod
+    def at_start(equation: Equation, point: Point) -> "Progress":
+        one = jnp.ones((), tree.real_dtype(point.y))
+        return Progress(point=point, left=one, dw=equation.dw, pieces=jnp.int32(0))
+
+    def next_piece(self, equation: Equation, share: Scalar) -> Equation:
+        return equation.part(self.left, share, self.dw, self.pieces)
+
+    def past(self, share: Scalar, piece: Equation, end: Point) -> "Progress":
+        dw = tree.sub(self.dw, piece.dw)
+        return Progress(end, self.left - share, dw, self.pieces + 1)
+
+
+class Stepper(NamedTuple):
+    """A method, and the equation over one step."""
+
+    method: AbstractMethod
+    equation: Equation
+    # In the dtype of the coefficients.
+    zero: Scalar
+    max_pieces: int
+
+    def start(self, point: Point) -> Progress:
+        return Progress.at_start(self.equation, self.method._begin(point))
+
+    def least_damping(self, damped: Flag | bool) -> Scalar:
+        return jnp.where(damped, _PIECE_DAMPING, self.zero)
+
+    def coefficients(self, plan: Plan) -> MethodCoefficients:
+        return self.method._coefficients(plan.size, self.least_damping(plan.damped))
+
+    def capacity(self, stages: int, damped: bool = False) -> Scalar:
+        """The largest h·ρ that so many stages allow a piece."""
+        return self.method._capacity(stages, self.least_damping(damped))
+
+    def piece(self, at: Progress, share: Scalar) -> Equation:
+        whole = self.max_pieces == 1
+        return self.equation if whole else at.next_piece(self.equation, share)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,94 +87,48 @@ class Step:
     """A step to be taken, and what is known before it."""
 
     stepper: Stepper
-    stages: int | StageController
+    options: Options
     start: Point
     state: SolverState
     # Whether it starts a solve or follows a jump.
     cold: Flag
-    # `(c, y) -> ρ`: the user's bound at `t0 + c h`.
-    bound: Callable[[Scalar, Y], Scalar] | None = None
-    # The least h·ρ to plan for.
+    # The least stiffness to plan for.
     floor: ScalarLike = 0
 
     @property
     def h(self) -> Scalar:
         return jnp.abs(self.stepper.equation.h).astype(self.stepper.zero.dtype)
 
-    @property
-    def estimates(self) -> bool:
-        return estimator_of(self.stages) is not None
-
-    @property
-    def estimator(self) -> PowerIteration:
-        return estimator_of(self.stages) or PowerIteration()
+    @ft.cached_property
+    def capacity(self) -> Scalar:
+        return self.stepper.capacity(self.options.stages[-1])
 
     @ft.cached_property
-    def multirate(self) -> Multirate | None:
-        if self.stepper.equation.slow is None:
-            return None
-        plain = self.stepper.coefficients(jnp.maximum(self.state.stages, 2), False)
-        return Multirate(
-            stepper=self.stepper, estimator=self.estimator, damping=plain.damping
-        )
-
-    @ft.cached_property
-    def capacity(self) -> tuple[Scalar, Scalar]:
-        """That of a plain piece, and of a damped one."""
-        stepper, stages = self.stepper, self.stages
-        return stepper.capacity(stages), stepper.capacity(stages, damped=True)
+    def damped_capacity(self) -> Scalar:
+        return self.stepper.capacity(self.options.stages[-1], damped=True)
 
     def time(self, fraction: ScalarLike) -> Scalar:
         return jnp.asarray(fraction, self.stepper.equation.h.dtype)
 
     def jacobian(self, c: ScalarLike) -> Jacobian:
         equation = self.stepper.equation
-        return jacobian_of(
-            ft.partial(equation.drift, c), self.start.y, equation.spacing
-        )
-
-
-class Carry(NamedTuple):
-    """The state of the loop. A `stiffness` or a radius is h·ρ over the whole step."""
-
-    at: Progress
-    estimate: Estimate
-    # To plan for.
-    stiffness: Scalar
-    # The share of the step that the error allows the next piece.
-    longest: Scalar
-    rests: Flag
-    growth: Growth
-    # In a tapered step, `Noise.coupled` as for the whole step.
-    coupled: Y | None
-    slow: Slow | None
-    # Of the last try.
-    plan: Plan
-    trails: list[Trail]
-    # Of the pieces so far. The error is `None` if steps must not adapt to the noise.
-    plans: Plan
-    error: Y | None
-    most_stages: Count
-    tries: Count
-    evals: Count
-    failure: FAILURES
-
-    @property
-    def pending(self) -> Flag:
-        return (self.at.left > 0) & (self.failure == FAILURES.none)
+        domain = None if equation.domain is None else ft.partial(equation.contains, c)
+        drift = ft.partial(equation.drift, c)
+        return jacobian_of(drift, self.start.y, equation.spacing, domain)
 
 
 class Record(NamedTuple):
     """A step's result, and all that its derivative needs."""
 
     end: Point
+    # `None` if steps must not adapt to the noise.
     error: Y | None
     # Of each piece, their number, and the sweeps of the last.
     plans: Plan
     pieces: Count
     trails: list[Trail]
-    # Whether a slow term was nested.
-    nested: Flag | None
-    # The h·ρ that was estimated for its start.
+    # As estimated for the step's start.
     stiffness: Scalar
+    # The sum of `Outcome.forcing_cost`.
+    forcing_cost: Count
     state: SolverState

@@ -1,4 +1,5 @@
 import math
+from numbers import Integral
 from typing import ClassVar, Literal
 
 import diffrax
@@ -106,8 +107,8 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
             self.dt = eqx.error_if(jnp.asarray(self.dt), blurred, message)
         elif blurred:
             raise ValueError(message)
-        if isinstance(shape, tuple) and all(isinstance(n, int) for n in shape):
-            shape = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+        if isinstance(shape, tuple) and all(isinstance(n, Integral) for n in shape):
+            shape = jax.ShapeDtypeStruct(tuple(map(int, shape)), jnp.result_type(float))
         for leaf in jtu.tree_leaves(shape):
             is_struct = isinstance(leaf, jax.ShapeDtypeStruct)
             if not (is_struct and jnp.issubdtype(leaf.dtype, jnp.floating)):

@@ -12,8 +12,9 @@ import lineax as lx
 from jaxtyping import ArrayLike
 
 from .._base import hashing, tree
+from .._base.layout import Layout
 from .._base.tracing import Closed
-from .._base.types import Args, Control, Scalar, ScalarLike, Y
+from .._base.types import Args, Control, Count, Flag, Scalar, ScalarLike, Y
 from . import seeds
 from .sorting import NOISES, Part, Role, Terms
 
@@ -47,6 +48,7 @@ class Equation(eqx.Module):
     - `seed`: for any further draws.
     - `between`: `(c0, c1) ->` the increments of the leaves of `dw` that are not random.
     - `slow`: the part of the drift that `drift` leaves out.
+    - `domain`: `(c, y) ->` whether the state may be there.
     - `diagonal`: which noise terms return a diagonal operator.
     - `additive`, `steady`: whether the noise is known not to read the state, and the
         time.
@@ -66,9 +68,10 @@ class Equation(eqx.Module):
     seed: hashing.Seed | int = 0
     between: Callable[[Scalar, Scalar], list] | None = None
     slow: Drift | None = None
+    domain: Callable[[Scalar, Y], Flag] | None = None
     closing: ScalarLike = 1
     spacing: Scalar | None = None
-    # When the step begins and ends, as fractions of the one that `_noise` is for.
+    # When the step begins and ends, as fractions of the whole step that it is part of.
     _span: tuple[ScalarLike, ScalarLike] = (0, 1)
     roles: tuple[Role, ...] = eqx.field(static=True, default=())
     diagonal: tuple[bool, ...] = eqx.field(static=True, default=())
@@ -77,13 +80,24 @@ class Equation(eqx.Module):
     driven: bool = eqx.field(static=True, default=False)
     drifts: bool = eqx.field(static=True, default=True)
 
+    def _time(self, c: ScalarLike) -> Scalar:
+        start, end = self._span
+        return jnp.asarray(c, self.h.dtype) * (end - start) + start
+
+    def contains(self, c: ScalarLike, y: Y) -> Flag:
+        return jnp.array(True) if self.domain is None else self.domain(self._time(c), y)
+
+    def confine(self, c: ScalarLike, y: Y, otherwise: Y) -> Y:
+        """`y` if it is in the domain."""
+        if self.domain is None:
+            return y
+        return tree.where(self.contains(c, y), y, otherwise)
+
     def noise(self, c: ScalarLike, y: Y, control: Control | None = None) -> Y:
         """g(t0 + c h, y) times `control`, which is `dw` unless given."""
         if self._noise is None:
             return tree.zeros_like(y)
-        start, end = self._span
-        time = jnp.asarray(c, self.h.dtype) * (end - start) + start
-        return self._noise(time, y, self.dw if control is None else control)
+        return self._noise(self._time(c), y, self.dw if control is None else control)
 
     @property
     def spread(self) -> Scalar:
@@ -116,8 +130,10 @@ class Equation(eqx.Module):
 
         return structure.unflatten(map(leaf, self.leaf_roles, leaves, units))
 
-    def part(self, left: Scalar, share: Scalar, dw: Control) -> "Equation":
-        """The equation over the next `share` of the step.
+    def part(
+        self, left: Scalar, share: Scalar, dw: Control, number: Count | int
+    ) -> "Equation":
+        """The equation over the next `share` of the step, after `number` other parts.
 
         `left` is what remains of the step, and `dw` of its increment. A bridge shares
         that out, with draws of our own: a path may be slow to evaluate inside a step,
@@ -125,11 +141,15 @@ class Equation(eqx.Module):
         """
         left, share = left.astype(self.h.dtype), share.astype(self.h.dtype)
         start, fraction, last = 1 - left, share / left, share >= left
-        fresh = self.independent(hashing.binomial, hashing.fold(self.seed, -3))
+        # A part that is redone shorter keeps its draws, so that none is passed over.
+        seed = jnp.uint32(self.seed)
+        seed = jnp.where(share < 1, hashing.fold(seed, ~number - 3), seed)
+        span = self._time(start), self._time(start + share)
+        fresh = self.independent(hashing.binomial, hashing.fold(seed, -3))
         fresh = tree.scale(jnp.sqrt(share * jnp.maximum(1 - fraction, 0)), fresh)
         leaves, structure = jtu.tree_flatten(tree.axpy(fraction, dw, fresh))
         if self.between is not None:
-            asked = self.between(start, start + share)
+            asked = self.between(*span)
             leaves = [w if x is None else x for x, w in zip(asked, leaves)]
         return dataclasses.replace(
             self,
@@ -141,8 +161,25 @@ class Equation(eqx.Module):
             closing=jnp.where(
                 last, jnp.maximum(1 - (1 - self.closing) / share, 0.5), 1
             ),
-            _span=(start, start + share),
+            seed=seed,
+            _span=span,
         )
+
+    def joined(self, layout: Layout) -> "Equation":
+        """The equation for the joined state."""
+        if not layout.joins:
+            return self
+        wrap = lambda field: None if field is None else _Joined(field, layout)
+        fields = dict(drift=self.drift, _noise=self._noise, slow=self.slow)
+        return dataclasses.replace(self, **{k: wrap(f) for k, f in fields.items()})
+
+
+class _Joined(eqx.Module):
+    field: Callable[..., Y]
+    layout: Layout = eqx.field(static=True)
+
+    def __call__(self, c: ScalarLike, y: Y, *control: Control) -> Y:
+        return self.layout.join(self.field(c, self.layout.split(y), *control))
 
 
 def equation_over(
@@ -155,10 +192,10 @@ def equation_over(
     with_noise: bool = True,
     with_bridge: bool = False,
     with_slow: bool = False,
-    trusting: bool = False,
+    brownian: bool = False,
     counter: hashing.Seed | None = None,
 ) -> Equation:
-    """If `trusting`, the path of an `SDETerm` counts as Brownian whatever it is.
+    """If `brownian`, every random control counts as a standard Brownian motion.
 
     Steps get their seeds from a `counter` if there is one, and else from their times.
     """
@@ -194,9 +231,9 @@ def equation_over(
         return equation
 
     dw, bridge, diagonal = increments(noises, t0, t1), (), ()
-    declared = Role.BROWNIAN if trusting else Role.RANDOM
     roles = [role for part, w in zip(noises, dw) for role in part.leaf_roles(w)]
-    roles = tuple(declared if role is Role.DECLARED else role for role in roles)
+    assumed = Role.BROWNIAN if brownian else Role.RANDOM
+    roles = tuple(assumed if r in (Role.DECLARED, Role.RANDOM) else r for r in roles)
     known = [role is Role.DETERMINISTIC for role in roles]
     leaves, structure = jtu.tree_flatten(dw)
 
@@ -218,7 +255,7 @@ def equation_over(
     if counter is None:
         seed = seeds.of_step(drawn, *tree.stop_gradient((t0, h)))
     else:
-        seed = hashing.fold(seeds.of_paths(drawn), counter)
+        seed = hashing.fold(seeds.of_paths(drawn, tree.stop_gradient(t0)), counter)
     closed = Closed(noise, zero, y0, dw)
     return dataclasses.replace(
         equation,

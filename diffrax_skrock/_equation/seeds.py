@@ -1,5 +1,6 @@
 """Seeds for the noise that a solver draws itself, from what identifies the paths."""
 
+import dataclasses
 from typing import Any
 
 import diffrax
@@ -8,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import jax.tree_util as jtu
+import numpy as np
 from jaxtyping import Array
 
 from .._base import hashing, tree
+from .._base.tracing import Closed
 from .._base.types import Control, Scalar
 from .brownian import GridBrownianPath
 from .sorting import Part
@@ -18,44 +21,85 @@ from .sorting import Part
 _KEYED = (diffrax.VirtualBrownianTree, diffrax.UnsafeBrownianPath, GridBrownianPath)
 # Of the 23 bits of a mantissa, these may differ between a batch and a single solve.
 _ROUND_OFF_BITS = 14
+# A path with no key is told apart by this many entries of each array that it reads.
+_SAMPLE = 32
 
 
-def of_paths(noises: list[tuple[Part, Control]]) -> hashing.Seed:
+def of_paths(noises: list[tuple[Part, Control]], t: Scalar) -> hashing.Seed:
     """Tells paths apart, and does not feel round-off in the times or the increments."""
     words = []
     for part, w in noises:
         words += _keys(part.controls())
-        if not _is_keyed(part):
-            total = _single(tree.dot(w, hashing.generic(w)))
-            bits = jax.lax.bitcast_convert_type(total, jnp.uint32)
-            words.append(bits >> _ROUND_OFF_BITS)
+        if _is_keyed(part):
+            words += _subclass_data(part)
+            continue
+        total = _single(tree.dot(w, hashing.generic(w)))
+        bits = jax.lax.bitcast_convert_type(total, jnp.uint32)
+        words.append(bits >> _ROUND_OFF_BITS)
+        words += map(_fingerprint, Closed(part.term.contr, t, t).consts)
     return _digest(words)
 
 
 def of_step(noises: list[tuple[Part, Control]], t0: Scalar, h: Scalar) -> hashing.Seed:
     """Tells steps apart too, by their time. Released values depend on every bit."""
-    # In single precision, so that the time's last bits do not count. The number of the
-    # step tells apart the times that then coincide.
-    words = [_single(jnp.stack([t0, jnp.round(t0 * tree.reciprocal(h)) % 2**20]))]
+    words = [_step_words(t0, h)]
     for part, w in noises:
         words += _keys(part.controls())
-        if not _is_keyed(part):
+        if _is_keyed(part):
+            words += _subclass_data(part)
+        else:
             words += [_single(x) for x in jtu.tree_leaves(w)]
     return _digest(words)
 
 
+def of_time(t0: Scalar, h: Scalar) -> hashing.Seed:
+    return _digest([_step_words(t0, h)])
+
+
+def _step_words(t0: Scalar, h: Scalar) -> Array:
+    # In single precision, so that the time's last bits do not count. The number of the
+    # step tells apart the times that then coincide.
+    return _single(jnp.stack([t0, jnp.round(t0 * tree.reciprocal(h)) % 2**20]))
+
+
 def _is_keyed(part: Part) -> bool:
-    return all(x is None or type(x) in _KEYED for x in part.controls())
+    return all(isinstance(x, _KEYED) for x in part.controls())
+
+
+def _subclass_data(part: Part) -> list[Array]:
+    """Of the fields that a subclass of a keyed path adds, such as a member's number."""
+    words = []
+    for path in part.controls():
+        base = next(cls for cls in _KEYED if isinstance(path, cls))
+        names = lambda x: [field.name for field in dataclasses.fields(x)]
+        added = [getattr(path, name) for name in names(path) if name not in names(base)]
+        numbers = filter(eqx.is_array_like, jtu.tree_leaves(added))
+        words += [_fingerprint(jnp.asarray(x)) for x in numbers]
+    return words
+
+
+def _fingerprint(x: Array) -> Array:
+    """A sample of the entries. Of floats, only the sign, the exponent and three bits."""
+    x = jax.lax.stop_gradient(jr.key_data(x) if _is_typed_key(x) else x).ravel()
+    if x.size > _SAMPLE:
+        x = x[np.linspace(0, x.size - 1, _SAMPLE).astype(int)]
+    if jnp.issubdtype(x.dtype, jnp.inexact):
+        # The offset moves round numbers off the boundaries between two fingerprints.
+        return (jax.lax.bitcast_convert_type(_single(x), jnp.uint32) + 0x53A71) >> 20
+    return x.astype(jnp.uint32)
+
+
+def _is_typed_key(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def _keys(controls: Any) -> list[Array]:
     """Typed and legacy keys, as the same words."""
     arrays = [x for x in jtu.tree_leaves(controls) if eqx.is_array(x)]
-    is_typed = lambda x: jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
     return [
-        jr.key_data(x) if is_typed(x) else jnp.asarray(x)
+        jr.key_data(x) if _is_typed_key(x) else jnp.asarray(x)
         for x in arrays
-        if is_typed(x) or x.dtype == jnp.uint32
+        if _is_typed_key(x) or x.dtype == jnp.uint32
     ]
 
 
@@ -66,5 +110,5 @@ def _single(x: Array) -> Array:
 def _digest(words: list[Array]) -> hashing.Seed:
     seed = jnp.uint32(0)
     for x in words:
-        seed = hashing.digest(seed, x)
+        seed = hashing.digest(seed, x) if x.size else seed
     return seed

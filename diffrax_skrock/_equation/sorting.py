@@ -57,8 +57,9 @@ class Part(NamedTuple):
         return self.term.vf_prod(t, y, args, jtu.tree_map(mask, self.on, control))
 
     def controls(self) -> list[Any]:
-        """The paths that the term follows."""
-        return [getattr(core, "control", None) for core in _cores(self.term)]
+        """The paths that the term follows. A term of the user's own stands for its."""
+        cores = [core for core in _cores(self.term) if not _follows_time(core)]
+        return [getattr(core, "control", core) for core in cores]
 
 
 class Terms:
@@ -99,6 +100,10 @@ def _cores(term: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
     return [core]
 
 
+def _follows_time(core: diffrax.AbstractTerm) -> bool:
+    return type(core).contr is diffrax.ODETerm.contr
+
+
 def _members(term: diffrax.MultiTerm) -> list[tuple[diffrax.AbstractTerm, bool]]:
     """Each with whether the user has declared it to be Brownian noise."""
     declared = isinstance(term, SDETerm)
@@ -117,7 +122,7 @@ def _role(term: diffrax.AbstractTerm, t: Scalar, declared: bool) -> PyTree[Role]
     core = _unwrap(term)
     if isinstance(core, diffrax.MultiTerm):
         return tuple(_role(part, t, flag) for part, flag in _members(core))
-    if type(core).contr is diffrax.ODETerm.contr:
+    if _follows_time(core):
         return Role.SLOW if isinstance(core, SlowTerm) else Role.DRIFT
     is_brownian = lambda x: isinstance(x, diffrax.AbstractBrownianPath)
     control = getattr(core, "control", None)

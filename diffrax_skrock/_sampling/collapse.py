@@ -15,11 +15,8 @@ from .._base import tree
 from .._base.tracing import Closed
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
 from .._control import loop
-from .._control.pieces import Stepper
-from .._control.stage_controller import StageController, bound_of
-from .._control.state import FAILURES, SolverState
+from .._control.state import FAILURES, SolverState, charged
 from .._control.step import Record, Step
-from .._stages.method import Point
 from .targets import Score
 
 _IMPOSSIBLE_FALL = 1000
@@ -68,45 +65,31 @@ def _least_fall(
     return tree.when(middle > allowed, both, (middle, jnp.int32(1)))
 
 
-def watched_step(
-    stepper: Stepper,
-    stages: int | StageController,
-    start: Point,
-    old: SolverState,
-    floor: Scalar,
-    doubts: Callable[[Y, Y], Doubt],
-) -> tuple[Record, Scalar]:
-    """A step with stages for an h·ρ of at least `floor`, or for more if it is unlikely.
+def watched_step(step: Step, doubts: Callable[[Y, Y], Doubt]) -> tuple[Record, Scalar]:
+    """The step, with stages for more than its `floor` if it is unlikely.
 
     Also returns the h·ρ that such a redo called for, or zero.
     """
-    dt = stepper.equation.h
+    stepper, start, old, floor = step.stepper, step.start, step.state, step.floor
+    split = step.options.layout.split
 
     def controlled(state: SolverState, floor: Scalar) -> Record:
-        step = Step(
-            stepper=stepper,
-            stages=stages,
-            start=start,
-            state=state,
-            cold=state.stages == 0,
-            bound=bound_of(stages, lambda c: c * dt, None, dt.dtype),
-            floor=floor,
-        )
-        return loop.run(step)
+        return loop.run(dataclasses.replace(step, state=state, floor=floor))
 
     attempt = Closed(controlled, old, floor)
 
     def body(carry):
         (*_, last), floor, _, n = carry
-        counts = dict(num_drift_evals=last.num_drift_evals, num_jvps=last.num_jvps)
-        record = attempt(dataclasses.replace(old, **counts), floor)
-        doubt, state = doubts(start.y, record.end.y), record.state
+        record = attempt(charged(old, last), floor)
+        doubt, state = doubts(split(start.y), split(record.end.y)), record.state
         sound = state.failure == FAILURES.none
-        ends = jnp.maximum(record.stiffness, dt * state.spectral_radius)
-        met = jnp.maximum(stepper.coefficients(state.stages, False).length, ends)
+        ends = jnp.maximum(record.stiffness, step.h * state.spectral_radius)
+        met = jnp.maximum(
+            stepper.method._coefficients(state.stages, stepper.zero).length, ends
+        )
         more = _RETRY_FACTOR * jnp.maximum(floor, met)
-        redo = sound & doubt.unlikely & (n < _MAX_RETRIES) & stepper.divides
-        redo = redo & (more < stepper.capacity(stages))
+        redo = sound & doubt.unlikely & (n < _MAX_RETRIES) & step.options.adapts
+        redo = redo & (more < step.capacity)
         lost = sound & doubt.impossible
         state = dataclasses.replace(
             state,

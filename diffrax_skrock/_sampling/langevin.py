@@ -9,20 +9,16 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import lineax as lx
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base import hashing, tree
 from .._base.tracing import Closed
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
-from .._control.decide import FORGETTING, RISE
 from .._control.jacobian import jacobian_of
-from .._control.pieces import Stepper
-from .._control.stage_controller import (
-    StageController,
-    estimator_of,
-    stage_range,
-)
-from .._control.state import FAILURES, SolverState, fresh_state
+from .._control.options import restricted
+from .._control.stage_controller import StageController, stage_range
+from .._control.state import FAILURES, SolverState, fresh_state, map_vectors
+from .._control.step import Step
 from .._equation.brownian import Increments, draw
 from .._equation.equation import Equation, Window
 from .._solvers.balanced import BalancedSKROCK
@@ -46,6 +42,9 @@ _LEAST_STAGES = 4
 # A score's differences are over this share of a step's noise: far enough to see through
 # rounding and kinks, and near enough to see a narrow well.
 _SPACING = 0.01
+# The chain forgets its largest h·ρ at this rate per step, and expects it to rise by at
+# most this factor in one.
+_FORGETTING, _RISE = 0.99, 4
 
 
 class _Curved(AbstractDampedSolver):
@@ -146,13 +145,19 @@ class Kernel(eqx.Module):
         )
         return solver, floor
 
-    def _anticipated(self, stepper: Stepper, now: Scalar, planned: Scalar) -> Scalar:
+    def _is_inside(self, t: ScalarLike, y: Y, args: None) -> PyTree:
+        """Where the density is positive, and within the user's own domain."""
+        domain, target = getattr(self.stages, "domain", None), self.target
+        supported = None if isinstance(target, Score) else target(y) > -jnp.inf
+        return supported, None if domain is None else domain(t, y, args)
+
+    def _anticipated(self, step: Step, now: Scalar, planned: Scalar) -> Scalar:
         """An h·ρ that has just outrun the plan by some factor may do so again."""
-        if estimator_of(self.stages) is None:
+        if not step.options.estimates:
             return now
-        again = now * jnp.minimum(now * tree.reciprocal(planned), RISE)
+        again = now * jnp.minimum(now * tree.reciprocal(planned), _RISE)
         # A guess must never refuse a step.
-        return jnp.maximum(now, jnp.minimum(again, stepper.capacity(self.stages) / 2))
+        return jnp.maximum(now, jnp.minimum(again, step.capacity / 2))
 
     def start(self, y0: Y) -> ChainState:
         zeros, none = tree.zeros_like(y0), jnp.int32(0)
@@ -160,36 +165,50 @@ class Kernel(eqx.Module):
             y=y0,
             num_steps=none,
             stiffness=pack(jnp.zeros_like(self.dt), self.postprocessor is None),
-            solver_state=fresh_state(
-                y0, estimates=estimator_of(self.stages) is not None
-            ),
+            solver_state=fresh_state(y0, self.stages),
             moments=Moments(count=none, mean=zeros, squares=zeros),
         )
 
     def step(self, chain: ChainState) -> tuple[ChainState, Y]:
         """The next state, and the method's own output there."""
         old, y, (solver, floor) = chain.solver_state, chain.y, self._solver(chain)
-        stepper = solver._stepper(self._equation(y, chain.num_steps), y)
-        start = Point(y, y if solver._postprocesses else None)
-        fixed = tree.stop_gradient((stepper, self.stages, start, old, floor))
-        record, floor = watched_step(*fixed, watch(self.target, y))
+        clock = lambda c: c * jax.lax.stop_gradient(self.dt)
+        knows = getattr(self.stages, "domain", None) or not isinstance(
+            self.target, Score
+        )
+        equation = self._equation(y, chain.num_steps)
+        equation = restricted(
+            equation, self._is_inside if knows else None, clock, y, None
+        )
+        stepper, options = solver._stepper(equation, y), solver._options(clock, y, None)
+        x, split = options.layout.join(y), options.layout.split
+        start = Point(x, x if solver._postprocesses else None)
+        fixed = tree.stop_gradient(
+            (stepper, start, map_vectors(options.layout.join, old))
+        )
+        step = Step(
+            fixed[0], options, *fixed[1:], old.stages == 0, tree.stop_gradient(floor)
+        )
+        record, floor = watched_step(step, watch(self.target, y))
         end = play(stepper, start, record)
         # The first failure is the cause, so the state stays as that step left it.
-        new = tree.where(old.failure == FAILURES.none, record.state, old)
+        new = tree.where(
+            old.failure == FAILURES.none, map_vectors(split, record.state), old
+        )
         # An s that follows the state is itself a bias, so it follows the recent peak.
         now = self.dt * new.spectral_radius
         planned = jnp.maximum(record.stiffness, chain.peak)
-        now = jax.lax.stop_gradient(self._anticipated(stepper, now, planned))
-        peak = jnp.maximum(jnp.maximum(now, floor), FORGETTING * chain.peak)
+        now = jax.lax.stop_gradient(self._anticipated(step, now, planned))
+        peak = jnp.maximum(jnp.maximum(now, floor), _FORGETTING * chain.peak)
         peak = jnp.where(new.failure == FAILURES.none, peak, 0)
         chain = dataclasses.replace(
             chain,
-            y=end.y,
+            y=split(end.y),
             num_steps=chain.num_steps + 1,
             stiffness=pack(peak, self.postprocessor is None),
             solver_state=new,
         )
-        return chain, end.output
+        return chain, split(end.output)
 
     def observe(self, chain: ChainState, output: Y) -> tuple[Y, SolverState]:
         """The sample at the chain's current step, and the state with its cost added."""

@@ -21,6 +21,8 @@ from .langevin import Kernel, Postprocessor
 from .preconditioner import factor, same_shapes
 from .targets import Score
 
+_MAX_STEPS = 2**31 - 1
+
 
 def _identity(y: Y) -> Y:
     return y
@@ -100,7 +102,7 @@ def sample(
         factor(preconditioner, y),
         checks.at_least("damping", damping, 0),
         check_stages(stages),
-        jnp.asarray(checks.positive("dt", dt), tree.real_dtype(y)),
+        _step_size(dt, tree.real_dtype(y)),
         checks.key(key),
         postprocessor,
         check_increments(increments),
@@ -110,6 +112,11 @@ def sample(
         checks.integer("burn_in", burn_in, 0),
         checks.integer("thin", thin, 1),
     )
+    if counts[1] + counts[0] * counts[2] > _MAX_STEPS:
+        raise ValueError(
+            "A chain counts its steps in 32 bits, so `burn_in + thin * num_samples` must "
+            f"be at most {_MAX_STEPS:,}. Run several chains, or take a larger `dt`."
+        )
     run = lambda kernel: _run(kernel, y0, *counts, keep, progress_meter)
     if postprocessor is not None or not isinstance(y0, ChainState):
         return run(kernel)
@@ -121,6 +128,18 @@ def sample(
         return run(kernel if balanced else earlier)
     some = tree.when(~balanced, lambda: run(earlier), _blank(run, kernel))
     return tree.when(balanced, lambda: run(kernel), some)
+
+
+def _step_size(dt: ScalarLike, dtype: jnp.dtype) -> Scalar:
+    least, most = float(jnp.finfo(dtype).tiny), float(jnp.finfo(dtype).max)
+    wanted = (
+        f"that {dtype} can hold, from {least:.2g} to {most:.2g} (rescale the variables, "
+        "or use float64)"
+    )
+    dt = checks.positive("dt", dt)
+    if not isinstance(dt, jax.core.Tracer):
+        dt = checks.number("dt", dt, lambda x: least <= x <= most, wanted)
+    return jnp.asarray(dt, dtype)
 
 
 def _blank(run: Callable[[Kernel], Chain], kernel: Kernel) -> Chain:

@@ -1,37 +1,29 @@
-import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import ClassVar
 
 import diffrax
-import equinox as eqx
-import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
 
 from .._base import checks, hashing, tree
-from .._base.tracing import Closed
-from .._base.types import Control, Count, Scalar, ScalarLike, Y
-from .._control.pieces import Stepper
-from .._control.stage_controller import StageController, check_stages
-from .._control.step import Record
+from .._base.types import Count, Scalar, Y
+from .._control.stage_controller import StageController, check_stages, stage_range
+from .._control.state import FAILURES
+from .._control.step import Record, Stepper
 from .._equation.equation import Equation
-from .._equation.sorting import Role
-from .._stages.estimate import Estimator
-from .._stages.friction import Forcing, Friction
+from .._equation.sorting import Role, Terms
+from .._stages.friction import Friction
 from .._stages.method import AbstractMethod, Outcome, Point
-from .._stages.recurrence import Sweep, stage_from
+from .._stages.recurrence import Sweep
+from .baoab import CLOSING, baoab
 from .base import AbstractStabilizedSolver
 from .interpolation import BalancedInterpolation, fluctuation
-from .skrock import timing_error
+from .tapered import Tapered
 
 # A friction of 3: stiff modes keep under a quarter of their amplitude over a step.
 _DAMPING = 9 / 8
-# A friction of 4, for the pieces of a tapered step.
-_PIECE_DAMPING = 2.0
 # Below this, even a step that is not stiff needs more pieces than are allowed.
 _LEAST_TAPER = 1.02
-# The number of the draw that follows the stages'.
-_CLOSING = -2
 
 
 class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
@@ -44,8 +36,8 @@ class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     linear equation are within 1% at any step. Without, they converge as `taper` falls.
 
     It converges to the Itô solution with weak order 1, and strong order 1/2 (1 for
-    additive noise, if tapered). Every noise must be a standard Brownian motion: a
-    `diffrax.AbstractBrownianPath`, or the path of an
+    additive noise, if tapered). Every noise must be a standard Brownian motion. It
+    warns of one that is neither a `diffrax.AbstractBrownianPath` nor the path of an
     [`SDETerm`][diffrax_skrock.SDETerm]. The solver's own draws come from the path's
     key, and add up to its increment, so slow modes follow the path as under any solver.
     Pass `solver_state` when you resume a solve.
@@ -93,30 +85,34 @@ class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     def _counts_steps(self) -> bool:
         return self._automatic and self.taper is not None
 
-    def _method(self, equation: Equation) -> AbstractMethod:
-        if Role.RANDOM in equation.roles:
-            raise ValueError(
-                "`BalancedSKROCK` draws noise of its own, and does not know the law "
-                "of a control that is not a `diffrax.AbstractBrownianPath`. Give the "
-                "`ControlTerm` the Brownian path itself, and move any scale or "
-                "correlation into the diffusion. Or, if the control is a standard "
-                "Brownian motion, say so by passing it to `SDETerm`."
+    def _check_terms(self, terms: Terms) -> None:
+        if terms.parts(Role.RANDOM):
+            warnings.warn(
+                "`BalancedSKROCK` draws noise of its own, and assumes that a control "
+                "which is not a `diffrax.AbstractBrownianPath` is a standard Brownian "
+                "motion. Any scale or correlation must be in the diffusion. To confirm "
+                "that, pass the control to `SDETerm`.",
+                stacklevel=2,
             )
-        if (
-            self.taper is not None
-            and self._automatic
-            and equation.is_random
-            and equation.drifts
-        ):
-            return TaperedPiece(self.taper)
+
+    def _method(self, equation: Equation) -> AbstractMethod:
+        tapers = self._automatic and equation.is_random and equation.drifts
+        if self.taper is not None and tapers:
+            return Tapered(self.taper)
         return super()._method(equation)
 
-    def _dense_info(
-        self, stepper: Stepper, y0: Y, y1: Y, record: Record
-    ) -> dict[str, Y]:
-        if not (stepper.divides and stepper.keeps_variance):
-            return dict(y0=y0, y1=y1)
-        return dict(y0=y0, y1=y1, fluctuation=fluctuation(stepper, y0, y1, record))
+    def _cause(self, stepper: Stepper, failure: FAILURES) -> FAILURES:
+        if not isinstance(stepper.method, Tapered):
+            return failure
+        most = stage_range(self, self.stages)[1]
+        short = stepper.method.runs_out_of_rungs(most, stepper.zero.dtype)
+        short = short & (failure == FAILURES.too_stiff)
+        return FAILURES.where(short, FAILURES.too_many_pieces, failure)
+
+    def _between(self, stepper: Stepper, y0: Y, y1: Y, record: Record) -> dict[str, Y]:
+        if not (self._automatic and stepper.equation.is_random):
+            return {}
+        return dict(fluctuation=fluctuation(stepper, y0, y1, record))
 
     def _coefficients(self, stages: Count, least_damping: Scalar) -> Friction:
         return Friction(stages, jnp.maximum(least_damping, _DAMPING))
@@ -124,126 +120,11 @@ class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     def _advance(
         self, equation: Equation, coefficients: Friction, start: Point, sweep: Sweep
     ) -> Outcome:
-        out, drift = _baoab(equation, coefficients, start.y, start.output, sweep)
+        out, drift = baoab(equation, coefficients, start.y, start.output, sweep)
         x = shown = out.end.y
         if drift.diffusion is not None and equation.drifts:
             fresh = equation.independent(
-                hashing.normal, hashing.fold(equation.seed, _CLOSING)
+                hashing.normal, hashing.fold(equation.seed, CLOSING)
             )
             shown = tree.axpy(jnp.sqrt(coefficients.mu / 8), drift.diffusion(fresh), x)
         return out._replace(end=Point(x, shown))
-
-
-class TaperedPiece(AbstractMethod):
-    """A short drift, the balanced stages and a last kick, with no chain behind them."""
-
-    taper: ScalarLike
-
-    _keeps_variance: ClassVar[bool] = True
-
-    @property
-    def _taper(self) -> ScalarLike:
-        return self.taper
-
-    def _coefficients(self, stages: Count, least_damping: Scalar) -> Friction:
-        return Friction(
-            stages, jnp.full_like(least_damping, _PIECE_DAMPING), closed=True
-        )
-
-    def _advance(
-        self, equation: Equation, coefficients: Friction, start: Point, sweep: Sweep
-    ) -> Outcome:
-        slope = equation.drift(0, start.y) if start.slope is None else start.slope
-        x = tree.axpy(coefficients.mu / 8, slope, start.y)
-        out, drift = _baoab(equation, coefficients, x, start.y, sweep)
-        if drift.diffusion is None:
-            return out
-        share = jnp.sqrt(coefficients.mu / 8)
-        last = tree.axpy(share, drift.rest, drift.draw(_CLOSING))
-        y1 = tree.axpy(share, drift.diffusion(last), out.end.y)
-        return out._replace(end=Point(y1), slope=slope)
-
-
-def _baoab(
-    equation: Equation, c: Friction, x: Y, frozen: Y, sweep: Sweep
-) -> tuple[Outcome, "_Forced"]:
-    """The stages from `x` at rest, with the diffusion taken at `frozen`."""
-    s, one = c.stages, jnp.int32(1)
-    kick, drift = _forced(equation, c, frozen)
-    mu, beta, row = c(one)
-    # From rest, the first stage has half a step of noise to itself.
-    pushed = drift.noise(row._replace(weights=(c.amplitude(0 * one), 0 * mu)))
-    y0 = tree.axpy(0.5, pushed, x)
-    slope = equation.drift(row.time, y0)
-    force = tree.add(slope, drift.noise(row))
-    first = stage_from(y0, tree.axpy(mu, force, tree.scale(beta / 2, pushed)))
-    estimator = Estimator(origin=0.5, friction=c.rate * s.astype(mu.dtype))
-    end, error = sweep(drift, c, first, s, estimator)
-    out = Outcome(
-        end=Point(tree.axpy(1 / (1 + beta), end.increment, end.previous_value)),
-        kick=kick,
-        slope=slope,
-        last=(c(s)[2].time, end.previous_value),
-        error=error,
-        sharp=s > 1,
-        cost=s,
-        noise_error=timing_error(equation, frozen, kick) if equation.additive else None,
-    )
-    return out, drift
-
-
-class _Forced(eqx.Module):
-    """The drift of a stage, with its noise.
-
-    Stage j has ξ_j = ζ_j + c_j r. With r = ΔW − Σ c_j ζ_j these are uncorrelated, of
-    variance h, and move a free mode by exactly ΔW.
-    """
-
-    equation: Equation
-    like: Y
-    diffusion: Callable[[Control], Y] | None = None
-    rest: Control = ()
-
-    def draw(self, j: Count | int) -> Control:
-        """ζ_j."""
-        seed = hashing.fold(self.equation.seed, j)
-        return self.equation.independent(hashing.binomial, seed)
-
-    def noise(self, row: Forcing) -> Y:
-        if self.diffusion is None:
-            return tree.zeros_like(self.like)
-        (before, now), shares = row.weights, row.shares
-        w = tree.scale(before * shares[0] + now * shares[1], self.rest)
-        w = tree.axpy(before, self.draw(row.stage - 1), w)
-        return self.diffusion(tree.axpy(now, self.draw(row.stage), w))
-
-    def __call__(self, row: Forcing, y: Y) -> Y:
-        slope = self.equation.drift(row.time, y)
-        return slope if self.diffusion is None else tree.add(slope, self.noise(row))
-
-
-def _forced(equation: Equation, c: Friction, y: Y) -> tuple[Y, _Forced]:
-    """g(y) ΔW, and the stages' drift with the diffusion frozen at `y`."""
-    dw = equation.dw
-    # Only what the stages read, so that they carry no gradient for the rest.
-    bare = dataclasses.replace(equation, _noise=None, slow=None, between=None)
-    drift = _Forced(equation=bare, like=tree.stop_gradient(y))
-    if not dw:
-        return tree.zeros_like(y), drift
-    # Evaluates the diffusion once, and leaves only its product to the stages.
-    kick, product = jax.linearize(lambda w: equation.noise(0, y, w), dw)
-
-    def add(j, carry):
-        total, share = carry
-        return tree.axpy(share, drift.draw(j), total), c.share(j + 1)
-
-    c, zero = tree.stop_gradient(c), jnp.int32(0)
-    drawn = tree.zeros_like(dw)
-    if c.closed:
-        drawn = tree.scale(jnp.sqrt(c.mu / 8), drift.draw(_CLOSING))
-    drawn, _ = jax.lax.fori_loop(
-        zero, eqxi.unvmap_max(c.stages), add, (drawn, c.share(zero))
-    )
-    return kick, dataclasses.replace(
-        drift, diffusion=Closed(product, dw), rest=tree.sub(dw, drawn)
-    )

@@ -9,18 +9,21 @@ import jax.numpy as jnp
 import jax.tree_util as jtu
 from jaxtyping import PyTree
 
-from .._base import hashing, tree
+from .._base import tree
+from .._base.layout import Layout
 from .._base.types import Args, Flag, Scalar, ScalarLike, Y
-from .._control import loop, multirate
-from .._control.pieces import Stepper
-from .._control.stage_controller import StageController, bound_of, estimator_of
-from .._control.state import FAILURES, SolverState, fresh_state, pack
-from .._control.step import Record, Step
+from .._control import loop
+from .._control.options import Clock, Options, max_pieces, restricted
+from .._control.stage_controller import StageController
+from .._control.state import FAILURES, SolverState, fresh_state, map_vectors
+from .._control.step import Record, Step, Stepper
+from .._equation import seeds
 from .._equation.equation import Equation, equation_over
 from .._equation.sorting import NOISES, Role, Terms, user_time
 from .._stages.method import AbstractMethod, Point
+from . import multirate
 from .caller import Caller, caller
-from .failure import raising, result_of
+from .failure import Report, result_of
 from .replay import play
 
 StepResult = tuple[Y, Y | None, dict[str, Y], SolverState, diffrax.RESULTS]
@@ -85,7 +88,7 @@ class AbstractStabilizedSolver(
         y0 = jtu.tree_map(jnp.asarray, y0)
         slow = self._takes_slow_terms and Terms(terms, t0).parts(Role.SLOW)
         state = dataclasses.replace(
-            fresh_state(y0, estimates=estimator_of(self.stages) is not None),
+            fresh_state(y0, self.stages),
             _carry=(y0, y0) if self._postprocesses else None,
             _slow=multirate.fresh_memory(y0) if slow else None,
         )
@@ -117,23 +120,27 @@ class AbstractStabilizedSolver(
     def _with_stages(self, stages: int) -> Self:
         return eqx.tree_at(lambda solver: solver.stages, self, stages)
 
+    def _check_terms(self, terms: Terms) -> None:
+        pass
+
     def _method(self, equation: Equation) -> AbstractMethod:
-        # Without its stage controller, whose bound may close over tracers.
+        # Without its stage controller, whose functions may close over tracers.
         return self._with_stages(self._stage_range[0])
 
     def _stepper(self, equation: Equation, y0: Y) -> Stepper:
-        return Stepper(
-            method=self._method(equation),
-            equation=equation,
-            zero=jnp.zeros((), tree.real_dtype(y0)),
-            divides=isinstance(self.stages, StageController),
-            automatic=self._automatic,
-        )
+        zero = jnp.zeros((), tree.real_dtype(y0))
+        return Stepper(self._method(equation), equation, zero, max_pieces(self.stages))
 
-    def _dense_info(
-        self, stepper: Stepper, y0: Y, y1: Y, record: Record
-    ) -> dict[str, Y]:
-        return dict(y0=y0, y1=y1)
+    def _options(self, clock: Clock, y0: Y, args: Args) -> Options:
+        return Options.of(self, self.stages, self._automatic, clock, y0, args)
+
+    def _cause(self, stepper: Stepper, failure: FAILURES) -> FAILURES:
+        """A failure that stage control has found, in the method's own terms."""
+        return failure
+
+    def _between(self, stepper: Stepper, y0: Y, y1: Y, record: Record) -> dict[str, Y]:
+        """What the interpolation needs besides the ends of the step."""
+        return {}
 
 
 def is_stabilized(solver: object) -> TypeGuard[AbstractStabilizedSolver]:
@@ -143,7 +150,7 @@ def is_stabilized(solver: object) -> TypeGuard[AbstractStabilizedSolver]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    """A step that Diffrax has asked for."""
+    """A step that Diffrax has asked for. `state`, `stepper` and records are joined."""
 
     solver: AbstractStabilizedSolver
     terms: diffrax.AbstractTerm
@@ -164,14 +171,17 @@ class Task:
         state: SolverState,
     ) -> "Task":
         y0, memory = jtu.tree_map(jnp.asarray, y0), state._memory
+        if getattr(solver.stages, "statistics", False) and state.statistics is None:
+            raise ValueError(
+                "This `solver_state` is from a solve without `statistics=True`, and "
+                "has no place for the counts. Leave out one of the two."
+            )
+        solver._check_terms(Terms(terms, t0))
         # Solves that start at different times on one path must not share their draws.
         with jax.numpy_dtype_promotion("standard"):
-            steps = jax.lax.stop_gradient(t0 * tree.reciprocal(1.0 * (t1 - t0)))
-        origin = hashing.fold(0, jnp.round(steps) % 2**20)
-        word = jnp.where(
-            state.stages == 0, pack(memory.level, origin), memory.level_and_counter
-        )
-        state = eqx.tree_at(lambda state: state._memory.level_and_counter, state, word)
+            origin = seeds.of_time(*tree.stop_gradient((1.0 * t0, 1.0 * (t1 - t0))))
+        counter = jnp.where(state.stages == 0, origin, memory.counter)
+        state = dataclasses.replace(state, _memory=memory.with_counter(counter))
         equation = equation_over(
             terms,
             t0,
@@ -180,40 +190,45 @@ class Task:
             args,
             with_bridge=solver._uses_bridge,
             with_slow=state._slow is not None,
-            trusting=solver._keeps_variance,
+            brownian=solver._keeps_variance,
             counter=state._memory.counter if solver._counts_steps else None,
         )
-        return Task(
-            solver=solver,
-            terms=terms,
-            t0=jnp.asarray(t0, equation.h.dtype),
-            y0=y0,
-            args=args,
-            state=state,
-            stepper=solver._stepper(equation, y0),
+        t0, domain = (
+            jnp.asarray(t0, equation.h.dtype),
+            getattr(solver.stages, "domain", None),
+        )
+        equation = restricted(equation, domain, _clock(terms, t0, equation), y0, args)
+        state = map_vectors(Layout.of(y0).join, state)
+        return Task(solver, terms, t0, y0, args, state, solver._stepper(equation, y0))
+
+    @property
+    def _chains(self) -> bool:
+        """Whether the method steps from another value than it reports."""
+        return self.solver._postprocesses and type(self.stepper.method) is type(
+            self.solver
         )
 
     @property
     def start(self) -> Point:
-        if self.state._carry is None or self.stepper.taper is not None:
-            return Point(self.y0)
+        y0 = Layout.of(self.y0).join(self.y0)
+        if self.state._carry is None or not self._chains:
+            return Point(y0)
         # Exactly the chain, unless the caller has moved the state since.
         chain, reported = self.state._carry
-        return Point(tree.add(chain, tree.sub(self.y0, reported)), self.y0)
+        return Point(tree.add(chain, tree.sub(y0, reported)), y0)
 
     def find(self, made_jump: Flag) -> Record:
-        fixed = (self.stepper, self.solver.stages, self.start, self.state, self.t0)
-        stepper, stages, start, state, t0 = tree.stop_gradient(fixed)
-        time = lambda c: user_time(self.terms, t0 + c * stepper.equation.h)
-        step = Step(
-            stepper=stepper,
-            stages=stages,
-            start=start,
-            state=state,
-            cold=made_jump | (state.stages == 0),
-            bound=bound_of(stages, time, self.args, stepper.zero.dtype),
+        stepper, start, state = tree.stop_gradient(
+            (self.stepper, self.start, self.state)
         )
-        return loop.run(step)
+        clock = _clock(self.terms, self.t0, stepper.equation)
+        options = self.solver._options(clock, self.y0, self.args)
+        step = Step(
+            stepper, options, start, state, cold=made_jump | (state.stages == 0)
+        )
+        record = loop.run(step) if state._slow is None else multirate.run(step)
+        cause = self.solver._cause(stepper, record.state.failure)
+        return eqx.tree_at(lambda record: record.state.failure, record, cause)
 
     def finish(self, record: Record, called: Caller) -> StepResult:
         if called.reads_error and record.error is None and self.y0 is not None:
@@ -223,21 +238,39 @@ class Task:
                 "`SKROCK()` if the noise is additive. Constant steps and "
                 "`StableStepSize()` suit any noise."
             )
-        end, state = play(self.stepper, self.start, record), record.state
-        failure, y1 = state.failure, end.output
-        reported = failure
+        state, stepper, start = record.state, self.stepper, self.start
+        if state._slow is not None:
+            automatic, parts = self.solver._automatic, state._slow.parts
+            stepper = multirate.wrapped(stepper, automatic, start.y, parts)
+        end, split = play(stepper, start, record), Layout.of(self.y0).split
+        y1, failure, failed = (
+            split(end.output),
+            state.failure,
+            state.failure != FAILURES.none,
+        )
+        between = self.solver._between(self.stepper, start.output, end.output, record)
+        dense = dict(y0=self.y0, y1=y1) | {k: split(x) for k, x in between.items()}
+        error = split(
+            jtu.tree_map(lambda e: jnp.where(failed, jnp.inf, e), record.error)
+        )
+        carry = None if state._carry is None else (end.y, end.output)
+        state = map_vectors(split, dataclasses.replace(state, _carry=carry))
+
+        # A lane of a `vmap` that has finished takes steps that go nowhere.
+        report = Report.of(
+            failure, stepper.equation.h > 0, user_time(self.terms, self.t0)
+        )
         if called.raises:
-            # A lane of a `vmap` that has finished takes steps that go nowhere.
-            live = self.stepper.equation.h > 0
-            reported = raising(failure, live, user_time(self.terms, self.t0))
-        failed = failure != FAILURES.none
-        dense = self.solver._dense_info(self.stepper, self.y0, y1, record)
-        error = jtu.tree_map(lambda e: jnp.where(failed, jnp.inf, e), record.error)
-        carry = None if state._carry is None else (end.y, y1)
-        state = dataclasses.replace(state, _carry=carry)
+            # An error ends all lanes, so they share the result and can share their times.
+            failure = report.raised(FAILURES.none)
         if called.hides_nan:
             y1 = tree.where(failed, self.y0, y1)
-        return y1, error, dense, state, result_of(reported)
+        return y1, report if called.defers else error, dense, state, result_of(failure)
+
+
+def _clock(terms: diffrax.AbstractTerm, t0: Scalar, equation: Equation) -> Clock:
+    t0, h = tree.stop_gradient((t0, equation.h))
+    return lambda c: user_time(terms, t0 + c * h)
 
 
 # Diffrax traces a step several times; `jit` lets those share one trace.

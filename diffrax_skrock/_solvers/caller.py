@@ -1,8 +1,9 @@
 """How the surrounding `diffeqsolve` will report a failed step.
 
 Diffrax tells a solver nothing of that, and has no result for a solver's own causes. So
-this reads the arguments of the calls that are being traced. It chooses an error's words
-and the value that a failed step leaves, and never whether a step fails.
+this reads the arguments of the calls that are being traced. It chooses an error's words,
+the value that a failed step leaves, and the cause that a `HalfSolver` reports. It never
+decides whether a step fails, nor the value of one that succeeds.
 """
 
 import inspect
@@ -10,10 +11,14 @@ from typing import Any, NamedTuple
 
 import diffrax
 
+from .failure import ERRORS_RAISE
+
 
 class Caller(NamedTuple):
     # A failed step is sure to end the solve with an error, so it may raise its own.
     raises: bool = False
+    # It does so unless the controller rejects it, and the controller raises the error.
+    defers: bool = False
     # An event would take a NaN for a change of sign, and report that it had occurred.
     hides_nan: bool = False
     # The controller will refuse a step that has no error estimate.
@@ -43,11 +48,14 @@ def caller(solver: diffrax.AbstractSolver, t0: Any, t1: Any) -> Caller:
     has_event = solve.get("event") is not None
     keeps_all = type(controller) in (diffrax.ConstantStepSize, diffrax.StepTo)
     # Another wrapper may try a step that fails, and then do without it.
+    outer = getattr(outer, "_replayed", outer)
     direct = type(outer) is (type(solver) if half is None else diffrax.HalfSolver)
     inner = getattr(controller, "controller", controller)
+    # Under `vmap`, a lane that an event has stopped goes on taking unused steps.
+    throws = direct and not has_event and bool(solve.get("throw")) and ERRORS_RAISE
     found = Caller(
-        # Under `vmap`, a lane that an event has stopped goes on taking unused steps.
-        raises=direct and keeps_all and not has_event and bool(solve.get("throw")),
+        raises=throws and keeps_all,
+        defers=throws and half is None and hasattr(controller, "_raises_failures"),
         hides_nan=has_event,
         reads_error=direct and half is None and type(inner) is diffrax.PIDController,
     )

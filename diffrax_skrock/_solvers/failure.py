@@ -1,6 +1,8 @@
 """Turns a member of `FAILURES` into a result for Diffrax, and into an error."""
 
-from typing import Any
+import dataclasses
+import os
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -10,8 +12,14 @@ import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
 
-from .._base.types import Flag, Scalar
+from .._base.types import Count, Flag, Scalar
 from .._control.state import FAILURES
+
+# Equinox reads this on import too. With any other value, its errors do not end a solve.
+ERRORS_RAISE = os.environ.get("EQX_ON_ERROR", "raise") == "raise"
+
+# An error carries one integer: the cause, and then the leading bits of a float32 time.
+_TIME_BITS = 27
 
 
 def result_of(failure: FAILURES) -> diffrax.RESULTS:
@@ -23,39 +31,37 @@ def result_of(failure: FAILURES) -> diffrax.RESULTS:
     return results.where(failure == FAILURES.none, results.successful, nearest)
 
 
-class _Message:
-    """Words that are known only at run time. Equinox reads them as it raises."""
-
-    def __init__(self):
-        self._text = ""
-
-    def write(self, failure: FAILURES, time: np.ndarray) -> np.ndarray:
-        failure, time = jtu.tree_map(np.asarray, (failure, time))
-        self._text = f"The step from t = {time:.5g} failed. {FAILURES[failure]}"
-        return np.array(True)
+@dataclasses.dataclass(frozen=True)
+class _Messages:
+    """Equinox looks a message up as it raises, so the index can say what happened."""
 
     def __len__(self) -> int:
-        return 1
+        return 2**31 - 1
 
     def __getitem__(self, index: int) -> str:
-        return self._text
+        cause, bits = divmod(index, 2**_TIME_BITS)
+        time = np.uint32(bits << (32 - _TIME_BITS)).view(np.float32)
+        failure = jtu.tree_map(lambda _: np.int32(cause), FAILURES.none)
+        return f"The step from t = {time:.5g} failed. {FAILURES[failure]}"
 
 
-_MESSAGE: Any = _Message()
+class Report(NamedTuple):
+    """A step's failure, as floats, so that it can stand in for the error estimate."""
 
+    cause: Scalar
+    time: Scalar
 
-def raising(failure: FAILURES, counts: Flag, time: Scalar) -> FAILURES:
-    """An error with the message of a `failure` that `counts`, and else no failure.
+    @staticmethod
+    def of(failure: FAILURES, counts: Flag, time: Scalar) -> "Report":
+        cause = jnp.where(counts, jtu.tree_leaves(failure)[0], 0)
+        time = jax.lax.stop_gradient(time)
+        return Report(cause.astype(jnp.float32), time.astype(jnp.float32))
 
-    It ends all lanes of a `vmap`, so they share the result and can share their times.
-    """
-    failure = FAILURES.where(counts, failure, FAILURES.none)
-    shared = jtu.tree_map(eqxi.unvmap_max, failure)
-    time, failed = jax.lax.stop_gradient(time), shared != FAILURES.none
-
-    def report():
-        earliest = -eqxi.unvmap_max(jnp.where(failure == shared, -time, -jnp.inf))
-        written = jax.pure_callback(_MESSAGE.write, failed, shared, earliest)
-        return eqx.branched_error_if(shared, written, 0, _MESSAGE)
-
-    return jax.lax.cond(failed, report, lambda: shared)
+    def raised(self, value: Any, counts: Flag | bool = True) -> Any:
+        """`value`, after an error if any lane of a `vmap` has a failure that `counts`."""
+        cause: Count = jnp.where(counts, self.cause, 0).astype(jnp.int32)
+        bits = jax.lax.bitcast_convert_type(self.time, jnp.uint32)
+        bits = (bits + 2 ** (31 - _TIME_BITS)) >> (32 - _TIME_BITS)
+        index = eqxi.unvmap_max(cause << _TIME_BITS | bits.astype(jnp.int32))
+        messages: Any = _Messages()
+        return eqx.branched_error_if(value, index >= 2**_TIME_BITS, index, messages)

@@ -5,23 +5,26 @@ line between them has as little as half their variance. Adding α(θ) (u₀ + u�
 it.
 """
 
+import dataclasses
+
 import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._autodiff.reversal import reversible_sweep
+from .._autodiff.reversal import Player, Recorder
 from .._base import tree
 from .._base.types import ScalarLike, Y
-from .._control import multirate
-from .._control.pieces import Stepper
-from .._control.stage_controller import fewest_stages
 from .._control.state import FAILURES
-from .._control.step import Record
+from .._control.step import Record, Stepper
+from .._equation.equation import Window
 from .._stages.chebyshev import Chebyshev
 from .._stages.recurrence import first_stage
+from .multirate import Frozen
 
 # The flow to the midpoint keeps under 2% of a stiff mode, and has this margin on h·ρ.
 _DAMPING, _MARGIN = 12.0, 1.5
+# At that damping, s stages cover an h·ρ of at least this many times s².
+_PER_SQUARE = 0.4
 # Below this h·ρ a straight line does as well as it does for any solver.
 _STIFF = 0.2
 
@@ -56,21 +59,30 @@ def fluctuation(stepper: Stepper, y0: Y, y1: Y, record: Record) -> Y:
     between steps.
     """
     equation, state, zero = stepper.equation, record.state, stepper.zero
-    if equation.slow is not None:
-        equation = multirate.frozen(equation, equation.slow(0, y0))
     stiffness = (
         tree.stop_gradient(equation.h).astype(zero.dtype) * state.spectral_radius
     )
-    wanted = (stiffness > _STIFF) & (state.failure == FAILURES.none)
-    row = lambda s: Chebyshev(s, zero + _DAMPING)
+    failed = state.failure != FAILURES.none
+    wanted = (stiffness > _STIFF) & ~failed
+    y0 = tree.stand_in(failed, y0)
+    if equation.slow is not None:
+        drift = Frozen(equation.drift, equation.slow(0, y0))
+        equation = dataclasses.replace(equation, drift=drift)
+    drift = Window(
+        equation.drift, jnp.zeros_like(equation.h), jnp.full_like(equation.h, 0.5)
+    )
     length = jnp.where(wanted, _MARGIN * stiffness / 2, 0)
-    s = fewest_stages(lambda s: row(s).length, length, state.stages, 2, 2**20)
-    drift = equation.part(zero + 1, zero + 0.5, equation.dw).drift
+    s = jnp.ceil(jnp.sqrt(length / _PER_SQUARE))
+    row = Chebyshev(jnp.clip(s, 2, 2**20).astype(jnp.int32), zero + _DAMPING)
     slope = drift(0, y0)
-    first = first_stage(row(s), y0, slope)
-    end, _ = reversible_sweep(drift, row(s), first, s)
-    # One long sweep is unstable on stiff oscillation, and then ends on a steeper slope.
-    slopes = tree.stop_gradient((slope, drift(1, end.value)))
-    sound = wanted & (tree.peak(slopes[1]) < 2 * tree.peak(slopes[0]))
+    first = first_stage(row, y0, slope)
+    recorder, fixed = Recorder(()), tree.stop_gradient((drift, row, first))
+    end, _ = recorder(*fixed, row.stages)
+    # One long sweep is unstable from far away and on stiff oscillation. It then ends on
+    # a steeper slope, and neither it nor its derivative is used.
+    slopes = tree.peaks(tree.stop_gradient(slope), fixed[0](1, end.value))
+    before, after = jnp.max(slopes, axis=1, initial=0)
+    sound = wanted & (after < 2 * before)
+    end, _ = Player((), recorder.trails, ~sound)(drift, row, first, row.stages)
     found = tree.axpy(-2, end.value, tree.add(y0, y1))
     return tree.where(sound, found, tree.zeros_like(found))

@@ -3,10 +3,13 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
 from .._equation.equation import Equation
+from . import recurrence
 from .recurrence import Sweep
+from .search import fewest_stages
 
 
 class MethodCoefficients(Protocol):
@@ -35,8 +38,8 @@ class Point(NamedTuple):
     y: Y
     # The value to report, for a method that postprocesses.
     shown: Y | None = None
-    # h f there, if stage control has it already.
-    slope: Y | None = None
+    # Whatever else the method carries from piece to piece of one step.
+    memo: PyTree = None
 
     @property
     def output(self) -> Y:
@@ -60,6 +63,11 @@ class Outcome(NamedTuple):
     cost: Count
     # The error that the noise adds. `None` if steps must not adapt to this noise.
     noise_error: Y | None = None
+    # Of a step that is made of substeps, the mean of h f over the last one.
+    closing_slope: Y | None = None
+    # A constant that the last stages added to h f, and the evaluations spent on it.
+    forcing: Y | None = None
+    forcing_cost: Count | int = 0
 
 
 class AbstractMethod(eqx.Module):
@@ -71,11 +79,6 @@ class AbstractMethod(eqx.Module):
     _keeps_variance: ClassVar[bool] = False
 
     @property
-    def _taper(self) -> ScalarLike | None:
-        """The factor by which its pieces must shrink toward a step's end, if any."""
-        return None
-
-    @property
     def _anchors(self) -> tuple[float, ...]:
         """The fractions of a sweep at which to keep a stage for its reversal."""
         return ()
@@ -83,6 +86,28 @@ class AbstractMethod(eqx.Module):
     def _kept_noise(self, stiffness: Scalar) -> ScalarLike:
         """How much of a step's noise stays in a mode of this h·ρ, at most."""
         return 1 / jnp.sqrt(1 + stiffness)
+
+    def _capacity(self, most: int, least_damping: Scalar) -> Scalar:
+        """The largest h·ρ that `most` stages allow."""
+        return self._coefficients(jnp.int32(most), least_damping).length
+
+    def _size(
+        self, stiffness: Scalar, least_damping: Scalar, guess: Count, among: range
+    ) -> Count:
+        """The argument of `_coefficients` for this h·ρ, with stages from `among`."""
+        length = lambda s: self._coefficients(s, least_damping).length
+        return fewest_stages(length, stiffness, guess, among[0], among[-1])
+
+    def _begin(self, start: Point) -> Point:
+        """With the `memo` for a step's first piece."""
+        return start
+
+    def _log_gain(self, coefficients, p: Array) -> Scalar:
+        """log |R(p)|: the growth of a mode with hλ = p, from the method's own step."""
+        equation = Equation(h=jnp.ones_like(p.real), drift=lambda _, y: p * y)
+        start = Point(jnp.ones_like(p))
+        end = self._advance(equation, coefficients, start, recurrence.sweep).end.y
+        return jnp.log(jnp.abs(end))
 
     @abc.abstractmethod
     def _coefficients(self, stages: Count, least_damping: Scalar) -> MethodCoefficients:

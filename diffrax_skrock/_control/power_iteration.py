@@ -1,3 +1,5 @@
+"""The power iteration for the spectral radius of a Jacobian."""
+
 from typing import NamedTuple
 
 import equinox as eqx
@@ -5,18 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from .._base import checks, hashing, tree
-from .._base.types import Count, Flag, Scalar, ScalarLike, Y
+from .._base.types import Count, Flag, Scalar, Y
 from .jacobian import Jacobian
 
 # Two successive quotients this close count as converged.
 _SETTLED = 0.05
 # Below this h·ρ one stage is plenty, and the exact value does not matter.
 _MILD = 0.5
-# The share of the error estimate that is mixed into each warm start. A mode that had
-# died out of the vector can then take over, if the solution has any of it.
-_REFRESH = 0.01
-# The most that one piece is believed to raise ρ by.
-_BELIEVED = 16
 
 
 class PowerIteration(eqx.Module):
@@ -47,7 +44,7 @@ class PowerIteration(eqx.Module):
 
 class Estimate(NamedTuple):
     radius: Scalar
-    # Of unit norm, or zero if there is none yet.
+    # Of about unit norm, or zero if there is none yet.
     direction: Y
     # In evaluations of the function.
     cost: Count
@@ -62,12 +59,6 @@ class Estimate(NamedTuple):
         )
 
 
-def refreshed(direction: Y, error: Y, size: Scalar) -> Y:
-    """`direction` with a little of `error`, whose largest entry is `size`."""
-    weight = _REFRESH / max(tree.size(error), 1) ** 0.5
-    return tree.axpy(weight * tree.reciprocal(size), error, direction)
-
-
 def multiply(jacobian: Jacobian, y: Y, old: Estimate) -> tuple[Y, Estimate]:
     """One iteration, and the function's own value, which comes with it."""
     value, image = jacobian.apply(y, old.direction)
@@ -75,7 +66,9 @@ def multiply(jacobian: Jacobian, y: Y, old: Estimate) -> tuple[Y, Estimate]:
     image = tree.finite_part(image)
     squares = tree.dots((image, image), (old.direction, old.direction))
     norm, length = map(jnp.sqrt, squares)
-    inverse = tree.reciprocal(norm)
+    # Between entries in very different units, the image can be too large to square.
+    small = 2.0 ** (-3 * jnp.finfo(norm.dtype).maxexp // 4)
+    inverse = jnp.where(jnp.isinf(norm), small, tree.reciprocal(norm))
     unit = tree.where(inverse > 0, tree.scale(inverse, image), hashing.generic(y))
     radius = norm * tree.reciprocal(length)
     new = old._replace(radius=radius, direction=unit, cost=old.cost + jacobian.cost)
@@ -85,15 +78,8 @@ def multiply(jacobian: Jacobian, y: Y, old: Estimate) -> tuple[Y, Estimate]:
 
 
 def is_settled(old: Scalar, new: Scalar) -> Flag:
-    return ~(jnp.abs(new - old) > _SETTLED * new) | (jnp.maximum(old, new) < _MILD)
-
-
-def believed(old: Scalar, new: Scalar, unit: ScalarLike) -> Scalar:
-    """`old`, raised toward `new`. A radius below `unit` is not stiff.
-
-    The end of a piece that has blown up, or has landed by a pole, overstates ρ.
-    """
-    return jnp.clip(new, old, _BELIEVED * jnp.maximum(old, unit))
+    moved = (jnp.abs(new - old) > _SETTLED * new) | jnp.isinf(new)
+    return ~moved | (jnp.maximum(old, new) < _MILD)
 
 
 class _Iterate(NamedTuple):
@@ -112,7 +98,11 @@ def power_iterate(
     most: int,
     wanted: Flag | bool = True,
 ) -> Estimate:
-    """The spectral radius of the Jacobian at `y`, or unless `wanted` just `start`."""
+    """The spectral radius of the Jacobian at `y`, or unless `wanted` just `start`.
+
+    XLA hoists the function's own value out of the loop, even one that never runs. So
+    call this within `tree.when`, unless it is always wanted.
+    """
     half = most // 2
 
     def iterate(old: _Iterate) -> _Iterate:
@@ -137,9 +127,7 @@ def power_iterate(
         pending=jnp.asarray(wanted),
     )
     init = tree.batched_with(init, y)
-    run = lambda: jax.lax.while_loop(lambda it: it.pending, iterate, init).found
-    # XLA hoists the function's own value out of the loop, even one that never runs.
-    return tree.when(init.pending, run, init.found)
+    return jax.lax.while_loop(lambda it: it.pending, iterate, init).found
 
 
 def warm_start(direction: Y, known: Flag) -> Y:

@@ -1,0 +1,108 @@
+"""The allowance for noise: how far it moves each entry, and each entry's slope.
+
+Rejecting a piece for its noise would select paths, and so bias the mean. The allowance
+is therefore wide, and does not depend on the piece's own increment.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.tree_util as jtu
+import numpy as np
+
+from .._base import hashing, tree
+from .._base.types import Count, Flag, Scalar, Y
+from .._equation.equation import Equation
+from .trial import Trial
+
+# Noise of size Q a step keeps √|p| a at Q/√2, so this is 5.7 standard deviations.
+MARGIN = 4
+# Each probe follows the noise through one more coupling.
+_MAX_PROBES = 8
+
+
+class Noise(NamedTuple):
+    """In a piece, each entry's own noise, and how far all noise moves its slope."""
+
+    own: Y
+    coupled: Y
+
+
+def typical_kick(equation: Equation, y: Y, n: Count | int) -> Y:
+    """g ΔW for the `n`th pattern of signs."""
+    return tree.finite_part(
+        equation.noise(0, y, equation.independent(hashing.signs, n))
+    )
+
+
+def silence(trial: Trial) -> Noise:
+    zeros = tree.magnitude(tree.zeros_like(trial.y0))
+    return Noise(own=zeros, coupled=zeros)
+
+
+def direct(trial: Trial) -> Noise:
+    """What is known without evaluating the drift."""
+    return silence(trial)._replace(own=_carried(trial, trial.kick))
+
+
+def _carried(trial: Trial, kick: Y) -> Y:
+    """In a field, stages carry noise from the noisier entries to the quieter ones.
+
+    They carry it about √(h·ρ) cells, so an entry may get that multiple of its own.
+    """
+    layout, peaks = trial.layout, trial.sizes.kick
+    cells = np.array([np.prod(shape) for shape in layout.shapes], peaks.dtype)
+    reach = jnp.minimum(cells, 2 * jnp.sqrt(1 + trial.planned))
+
+    def leaf(x, reach, peak):
+        x, reach, peak = abs(x), reach.astype(x.real.dtype), peak.astype(x.real.dtype)
+        return jnp.maximum(x, jnp.minimum(reach * x, peak))
+
+    return jtu.tree_map(leaf, kick, layout.by_leaf(reach), layout.by_leaf(peaks))
+
+
+def follow(
+    trial: Trial,
+    noise: Noise,
+    at_start: Y,
+    is_enough: Callable[[Noise], Flag],
+    wanted: Flag,
+) -> tuple[Noise, Count]:
+    """Follows the noise through the drift until it `is_enough`. Also the evaluations.
+
+    `at_start` is the slope at the piece's start.
+    """
+    equation, y0 = trial.equation, trial.y0
+
+    def probe(carry):
+        noise, shift, _, n = carry
+        kick = typical_kick(equation, y0, n)
+        shift = tree.axpy(trial.kept_noise, kick, shift)
+        change = tree.finite_part(tree.sub(trial.probe(tree.add(y0, shift)), at_start))
+        own = tree.larger(kick, tree.scale(trial.kept_noise, change))
+        own = tree.larger(own, typical_kick(equation, _mirrored(trial, at_start, n), n))
+        found = Noise(own=_carried(trial, own), coupled=tree.magnitude(change))
+        noise = tree.larger(noise, found)
+        # Where the drift is steeper than planned, an entry's own noise must not grow.
+        passed = tree.scale(1 / (1 + trial.planned), change)
+        passed = jtu.tree_map(lambda x, k: jnp.where(k == 0, x, 0), passed, kick)
+        return noise, passed, ~is_enough(noise) & (n + 1 < _MAX_PROBES), n + 1
+
+    init = tree.batched_with(
+        (noise, tree.zeros_like(y0), wanted, jnp.int32(0)), at_start
+    )
+    noise, _, _, n = jax.lax.while_loop(lambda carry: carry[2], probe, init)
+    return noise, n
+
+
+def _mirrored(trial: Trial, at_start: Y, n: Count) -> Y:
+    """In turn, the stiff modes' equilibrium, and the start mirrored in it.
+
+    Plain steps swing a stiff mode about its equilibrium. So what it holds may be noise
+    from the far side, even if the diffusion vanishes on this one.
+    """
+    times: Scalar = jnp.where(trial.damped, 1, 2 - n % 2).astype(trial.planned.dtype)
+    point = tree.axpy(times / jnp.maximum(trial.planned, 1), at_start, trial.y0)
+    return trial.equation.confine(0, point, trial.y0)

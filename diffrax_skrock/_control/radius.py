@@ -1,0 +1,204 @@
+"""The stiffness to plan for: its estimate, the user's bound, and the memory of a peak."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._base import tree
+from .._base.types import Count, Flag, Scalar, ScalarLike, Y
+from .._stages.method import Outcome
+from .power_iteration import Estimate, is_settled, multiply, power_iterate, warm_start
+from .state import FAILURES, first_failure
+from .step import Progress, Step
+from .trial import Sizes, Trial
+
+# The share of the error estimate that is mixed into each warm start. A mode that had
+# died out of the vector can then take over, if the solution has any of it.
+_REFRESH = 0.01
+# An unstable mode dominates the error estimate, so few iterations from there find it.
+_LED_ITERATIONS = 4
+# The end of a piece that has blown up, or has landed by a pole, overstates ρ. So one
+# rejected piece raises it by at most this factor.
+_MAX_RISE = 16
+# A peak of ρ is planned for until the path has not met it for this many steps.
+_HOLD = 64
+
+
+class Radius(NamedTuple):
+    estimate: Estimate
+    # To plan for: with the safety factor, and any peak that is held.
+    stiffness: Scalar
+    # The steps for which it is still kept from falling.
+    hold: Count
+
+
+def initial(step: Step) -> Radius:
+    """As the last step ended, or estimated anew if that may be out of date."""
+    state, memory, estimator = step.state, step.state._memory, step.options.estimator
+    last, known = step.h * state.spectral_radius, state.stages > 0
+    old = Estimate.unknown(memory.direction, last / estimator.safety)
+    if not step.options.estimates:
+        return Radius(old, jnp.zeros_like(last), memory.hold)
+    stale = step.cold | step.stepper.equation.driven | (last > step.capacity)
+    stale = stale | (state.failure != FAILURES.none)
+
+    def iterate() -> Estimate:
+        return power_iterate(
+            step.jacobian(0),
+            # Not the kicked state: a saturating drift would look tame there.
+            step.start.y,
+            old._replace(direction=warm_start(old.direction, known)),
+            least=jnp.where(known, 1, estimator.max_iterations),
+            most=estimator.max_iterations,
+            wanted=stale,
+        )
+
+    new = tree.when(stale, iterate, old)
+    keeps = ~stale | ((memory.hold > 0) & (last < step.capacity))
+    stiffness = jnp.maximum(jnp.where(keeps, last, 0), estimator.safety * new.radius)
+    return Radius(new, stiffness, memory.hold)
+
+
+def planned(step: Step, radius: Radius, at: Progress) -> Scalar:
+    """The stiffness for the piece that starts `at`. NaN if the user's bound is invalid."""
+    stiffness = jnp.maximum(radius.stiffness, step.floor)
+    if step.options.bound is None:
+        return stiffness
+    bound = step.h * step.options.bound(step.time(1 - at.left), at.point.y)
+    return jnp.where(bound >= 0, jnp.maximum(stiffness, bound), jnp.nan)
+
+
+def at_end(
+    step: Step, old: Estimate, time: Scalar, y: Y, error: Y, sizes: Sizes
+) -> tuple[Y, Estimate]:
+    """The whole step's h f at a piece's end, which comes with one iteration for ρ."""
+    if not step.options.estimates:
+        return step.stepper.equation.drift(time, y), old._replace(cost=old.cost + 1)
+    weight = _REFRESH / max(tree.size(error), 1) ** 0.5
+    weight = weight * tree.reciprocal(jnp.max(sizes.error, initial=0))
+    start = old._replace(direction=tree.axpy(weight, error, old.direction))
+    return multiply(step.jacobian(time), y, start)
+
+
+def capped(old: Scalar, new: Scalar, unit: ScalarLike) -> Scalar:
+    """`old`, raised toward `new`. A stiffness below `unit` is not stiff."""
+    return jnp.clip(new, old, _MAX_RISE * jnp.maximum(old, unit))
+
+
+def is_unsettled(step: Step, old: Radius, new: Estimate) -> Flag:
+    """Whether more iterations could change the plan."""
+    if not step.options.estimates:
+        return jnp.array(False)
+    held = (old.hold > 0) & (step.options.estimator.safety * new.radius < old.stiffness)
+    return ~is_settled(old.estimate.radius, new.radius) & ~held
+
+
+def site(
+    step: Step, at: Progress, share: Scalar, out: Outcome, end: tuple[Scalar, Y]
+) -> tuple[Scalar, Y]:
+    """Where the Jacobian is examined. A given s or bound need only cover the stages."""
+    if step.options.estimates:
+        return end
+    time = step.time(1 - at.left) + step.time(share) * step.time(out.last[0])
+    return time, step.stepper.equation.confine(time, out.last[1], at.point.y)
+
+
+def refined(
+    step: Step,
+    old: Estimate,
+    where: tuple[Scalar, Y],
+    trial: Trial,
+    harmed: Flag,
+    unsettled: Flag,
+) -> Estimate:
+    """Finishes the estimate. If the piece is `harmed`, its error leads the way."""
+    estimates, (time, y) = step.options.estimates, where
+
+    def iterate() -> Estimate:
+        weights = jnp.where(harmed, tree.reciprocal(trial.sizes.error), 0)
+        start = trial.layout.scale(weights, trial.outcome.error)
+        new = power_iterate(
+            step.jacobian(time),
+            y,
+            old._replace(
+                direction=tree.add(start, old.direction) if estimates else start
+            ),
+            least=jnp.where(harmed, _LED_ITERATIONS, 1),
+            most=step.options.estimator.max_iterations,
+            wanted=harmed | unsettled,
+        )
+        if not estimates:
+            return new._replace(direction=None)
+        misled = harmed & (new.radius < old.radius)
+        return tree.where(misled, old._replace(cost=new.cost), new)
+
+    return tree.when(harmed | unsettled, iterate, old)
+
+
+def is_overloaded(estimate: Estimate, load: Scalar) -> Flag:
+    """Whether a mode that should decay is beyond the stages' limit."""
+    return (load > 1.001) & (estimate.grows is None or ~estimate.grows)
+
+
+def cause(step: Step, estimate: Estimate, where: tuple[Scalar, Y]) -> FAILURES:
+    """Of a piece that is unstable."""
+    options = step.options
+    cause = FAILURES.too_stiff if options.adapts else FAILURES.too_few_stages
+    if options.bound is None:
+        return cause
+    too_small = estimate.radius > 1.05 * step.h * options.bound(*where)
+    return first_failure((too_small, FAILURES.bound_too_small), (True, cause))
+
+
+def after_rejection(
+    step: Step,
+    old: Radius,
+    new: Estimate,
+    stiffness: Scalar,
+    share: Scalar,
+    stiffer: Flag,
+    first: Flag,
+) -> Radius:
+    """For redoing a piece that was planned for this `stiffness`."""
+    needed = step.options.estimator.safety * new.radius
+    # Only a ρ that an accepted piece has met can refuse a step.
+    needed = jnp.where(first, jnp.minimum(needed, 0.9999 * step.capacity), needed)
+    return Radius(
+        estimate=tree.where(stiffer, new, old.estimate._replace(cost=new.cost)),
+        stiffness=jnp.where(stiffer, capped(stiffness, needed, 1 / share), stiffness),
+        hold=jnp.where(stiffer & _holds(step), _HOLD, old.hold),
+    )
+
+
+def after_acceptance(
+    step: Step, old: Radius, new: Estimate, overloaded: Flag, ends_step: Flag
+) -> Radius:
+    """For the next piece.
+
+    Noise that has thrown the path against a stiffer part of the drift will do so again,
+    perhaps in mid-step where no estimate sees it. So that peak is held for a while.
+    """
+    if not step.options.estimates:
+        return Radius(new, jnp.zeros_like(old.stiffness), old.hold)
+    needed = step.options.estimator.safety * new.radius
+    if not _holds(step):
+        return Radius(new, needed, jnp.zeros_like(old.hold))
+    met = overloaded | ((old.hold > 0) & (needed > old.stiffness / 2))
+    hold = jnp.where(met, _HOLD, jnp.maximum(old.hold - ends_step.astype(jnp.int32), 0))
+    held = jnp.where(hold > 0, jnp.minimum(old.stiffness, step.capacity / 2), 0)
+    return Radius(new, jnp.maximum(needed, held), hold)
+
+
+def _holds(step: Step) -> bool:
+    return step.options.estimates and step.stepper.equation.is_random
+
+
+def reported(step: Step, radius: Radius) -> Scalar:
+    """`SolverState.spectral_radius`, at the end of the step."""
+    options, old = step.options, step.state.spectral_radius
+    new = radius.stiffness / step.h
+    if options.bound is not None:
+        new = options.bound(step.time(0), step.start.y)
+    elif not options.estimates:
+        new = jnp.where(radius.estimate.cost > 1, radius.estimate.radius / step.h, old)
+    return jnp.where(step.h > 0, new, old)
