@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
+from jaxtyping import Array
 
 from .._base import hashing, tree
 from .._base.types import Count, Flag, Scalar, Y
@@ -78,9 +79,10 @@ def follow(
 
     def probe(carry):
         noise, shift, _, n = carry
-        kick = typical_kick(equation, y0, n)
+        kick = tree.scale(1 - 2 * (n % 2), typical_kick(equation, y0, n))
         shift = tree.axpy(trial.kept_noise, kick, shift)
         change = tree.finite_part(tree.sub(trial.probe(tree.add(y0, shift)), at_start))
+        change = jtu.tree_map(_from_others, change, kick)
         own = tree.larger(kick, tree.scale(trial.kept_noise, change))
         own = tree.larger(own, typical_kick(equation, _mirrored(trial, at_start, n), n))
         found = Noise(own=_carried(trial, own), coupled=tree.magnitude(change))
@@ -95,6 +97,15 @@ def follow(
     )
     noise, _, _, n = jax.lax.while_loop(lambda carry: carry[2], probe, init)
     return noise, n
+
+
+def _from_others(change: Array, kick: Array) -> Array:
+    """Leaves out a change that opposes the entry's own kick.
+
+    That is the entry's own stiffness, or a wall, whose force must not pass for noise.
+    Noise from other entries takes the other sign in another probe.
+    """
+    return jnp.where((change * kick.conj()).real < 0, 0, change)
 
 
 def _mirrored(trial: Trial, at_start: Y, n: Count) -> Y:

@@ -9,7 +9,7 @@ from .._base.types import Count, Flag, Scalar, ScalarLike, Y
 from .._stages.method import Outcome
 from .power_iteration import Estimate, is_settled, multiply, power_iterate, warm_start
 from .state import FAILURES, first_failure
-from .step import Progress, Step
+from .step import STIFF, Progress, Step
 from .trial import Sizes, Trial
 
 # The share of the error estimate that is mixed into each warm start. A mode that had
@@ -161,6 +161,7 @@ def after_rejection(
 ) -> Radius:
     """For redoing a piece that was planned for this `stiffness`."""
     needed = step.options.estimator.safety * new.radius
+    stiffer = stiffer | (_holds(step) & _is_peak(needed, stiffness))
     # Only a ρ that an accepted piece has met can refuse a step.
     needed = jnp.where(first, jnp.minimum(needed, 0.9999 * step.capacity), needed)
     return Radius(
@@ -183,10 +184,15 @@ def after_acceptance(
     needed = step.options.estimator.safety * new.radius
     if not _holds(step):
         return Radius(new, needed, jnp.zeros_like(old.hold))
-    met = overloaded | ((old.hold > 0) & (needed > old.stiffness / 2))
+    met = overloaded | _is_peak(needed, old.stiffness)
+    met = met | ((old.hold > 0) & (needed > old.stiffness / 2))
     hold = jnp.where(met, _HOLD, jnp.maximum(old.hold - ends_step.astype(jnp.int32), 0))
     held = jnp.where(hold > 0, jnp.minimum(old.stiffness, step.capacity / 2), 0)
     return Radius(new, jnp.maximum(needed, held), hold)
+
+
+def _is_peak(needed: Scalar, planned: Scalar) -> Flag:
+    return needed > jnp.maximum(2 * planned, STIFF)
 
 
 def _holds(step: Step) -> bool:
