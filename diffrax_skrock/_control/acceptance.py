@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from .._base import tree
 from .._base.types import Count, Flag, Scalar, Y
 from . import chord, error, noise
+from .growth import Growth
 from .noise import Noise
 from .options import Options
 from .pieces import GROWS
@@ -18,106 +19,115 @@ _RESOLVED = 0.125
 
 
 class Assessment(NamedTuple):
-    # The error ratio, at a first look and in the end.
-    first_ratio: Scalar
+    # The error ratio. It is infinite if the piece is `broken`.
     ratio: Scalar
+    # Whether the piece is wanted, finite and in the domain.
+    live: Flag
+    # Whether its error is too large, and is not chatter.
+    errs: Flag
+    # Whether that or its growth calls for a look at the Jacobian.
+    harmed: Flag
+    # Whether the path is at a kink, and whether this piece has found that.
+    chatters: Flag
     kink: Flag
     pole: Flag
     # Evaluations of the drift.
+    cost: Count
+
+    @property
+    def broken(self) -> Flag:
+        return jnp.isinf(self.ratio)
+
+
+class _Look(NamedTuple):
+    ratio: Scalar
+    kink: Flag
+    pole: Flag
     cost: Count
 
 
 def assess(
     trial: Trial,
     options: Options,
-    *,
-    live: Flag,
-    lenient: Flag,
+    growth: Growth,
+    stiffness: Scalar,
+    pending: Flag,
     strict: Flag,
-    troubled: Flag,
-    outgrown: Flag,
 ) -> Assessment:
-    """Only a `live` piece is looked at closely.
+    """For a piece at whose end the whole step has this `stiffness`.
 
-    If `lenient`, the first look is all. If `strict`, the error counts even where the
-    piece is not stiff. A solver that leaves transients alone counts it only in a piece
-    that is `troubled`, by signs of instability. `outgrown` says that a leaf has doubled.
+    If `strict`, the error counts even where the piece is not stiff.
     """
-    zero, no = jnp.zeros_like(trial.planned), jnp.array(False)
-    found = Assessment(
-        first_ratio=zero, ratio=zero, kink=no, pole=no, cost=jnp.int32(0)
-    )
-    if not options.adapts:
-        return found
-    random = trial.equation.is_random
-    allowance = (
-        noise.direct(trial) if options.damps and random else noise.silence(trial)
-    )
-    ratios = error.ratios(trial, options.tolerance, allowance)
-    looks = tree.peaks(ratios, chord.crossings(trial, allowance))
-    ratio, crossing = jnp.max(looks, axis=1, initial=0)
-    found = found._replace(first_ratio=ratio, ratio=ratio)
+    sizes, no = trial.sizes, jnp.array(False)
+    live = pending & trial.is_finite & trial.inside
+    overloaded = options.estimates & (trial.load(stiffness) > 1)
+    chatters = growth.is_chatter(sizes)
+    first = final = _Look(jnp.zeros_like(trial.planned), no, no, jnp.int32(0))
 
-    # Noise must explain more of the error, if that lets the next piece grow.
-    goal = jnp.where(trial.damped & random, zero + GROWS, 1)
-    errs = live & ~lenient & (ratio > goal) & (ratio < jnp.inf)
-    leaps = crossing > 0
-    if random and trial.equation.domain is None:
-        leaps = leaps | outgrown | chord.is_repelled(trial)
-    leaps = live & leaps
+    if options.adapts:
+        random, direct = trial.equation.is_random, noise.silence(trial)
+        if options.damps and random:
+            direct = noise.direct(trial)
+        ratios = error.ratios(error.of(trial, options.tolerance), direct)
+        looks = tree.peaks(ratios, chord.crossings(trial, direct))
+        ratio, crossing = jnp.max(looks, axis=1, initial=0)
+        first = first._replace(ratio=ratio)
 
-    def examine() -> Assessment:
-        at_start = trial.probe(trial.y0)
-        secant = chord.secant(trial, at_start)
-        hidden = chord.hides_force(
-            trial, at_start, error.allowed(trial, options.tolerance)[0]
-        )
-        counts = strict | _counts(trial, options, secant, hidden, troubled)
-        # A probe could meet the same wall, and pass its force off as noise.
-        probes = errs & counts & ~(hidden & (trial.planned < STIFF))
-        final, ratios, cost = _beyond_noise(
-            trial, options, allowance, at_start, goal, probes
-        )
-        final = jnp.where(errs, jnp.where(counts, final, 0), ratio)
+        errs = live & ~chatters & (ratio > _goal(trial)) & (ratio < jnp.inf)
+        leaps = crossing > 0
+        if random and trial.equation.domain is None:
+            leaps = leaps | growth.is_outgrown(sizes) | chord.is_repelled(trial)
+        troubled = overloaded | growth.is_spurious(sizes)
 
-        rejected = errs & (final > 1)
-        crossings = chord.crossings(trial, allowance)
-        motion = trial.layout.scale(tree.reciprocal(trial.scales), trial.chord)
-        marks = tree.where(crossing > 0, crossings, tree.magnitude(motion))
-        marks = tree.where(rejected, ratios, marks)
-        seen = chord.bisect(
-            trial, at_start, marks, rejected, crossing, rejected | leaps
-        )
-        return Assessment(ratio, final, seen.kink, seen.pole, 1 + cost + seen.cost)
+        def look_closer() -> _Look:
+            at_start = trial.probe(trial.y0)
+            counts = errs & (strict | _counts(trial, options, at_start, troubled))
+            found, cost = _beyond_noise(trial, options, direct, at_start, counts)
+            final = jnp.where(counts, tree.peak(found), jnp.where(errs, 0, ratio))
+            rejected = counts & (final > 1)
+            marks = tree.where(rejected, found, chord.marks(trial, direct, crossing))
+            wanted = rejected | (live & leaps)
+            seen = chord.bisect(trial, at_start, marks, rejected, crossing, wanted)
+            return _Look(final, seen.kink, seen.pole, 1 + cost + seen.cost)
 
-    return tree.when(errs | leaps, examine, found)
+        final = tree.when(errs | (live & leaps), look_closer, first)
+
+    ratio = jnp.where(live & ~final.pole, final.ratio, jnp.inf)
+    chatters = (chatters | final.kink) & ~jnp.isinf(ratio)
+    errs = (ratio > 1) & ~chatters
+    harmed = errs | (overloaded & (first.ratio > 1) & ~chatters)
+    harmed = live & (harmed | growth.is_suspect(sizes, trial.plan.share))
+    return Assessment(ratio, live, errs, harmed, chatters, *final[1:])
 
 
-def _counts(
-    trial: Trial, options: Options, secant: Scalar, hidden: Flag, troubled: Flag
-) -> Flag:
-    """Whether the error is one of stiffness. Any other is the user's choice of step."""
+def _goal(trial: Trial) -> Scalar:
+    """Noise must explain more of the error, if that lets the next piece grow."""
+    grows = trial.plan.damped & trial.equation.is_random
+    return jnp.where(grows, jnp.full_like(trial.planned, GROWS), 1)
+
+
+def _counts(trial: Trial, options: Options, at_start: Y, troubled: Flag) -> Flag:
+    """Whether the error is one of stiffness. Any other is the user's choice of step.
+
+    A solver that leaves transients alone counts it only in a piece that is `troubled`
+    by signs of instability.
+    """
+    secant, damped = chord.secant(trial, at_start), trial.plan.damped
     steepness = jnp.maximum(trial.stiffness, secant)
-    stiff = steepness > jnp.where(trial.damped, _RESOLVED, jnp.full_like(secant, STIFF))
+    stiff = steepness > jnp.where(damped, _RESOLVED, jnp.full_like(secant, STIFF))
     if not options.damps:
         steeper = secant > jnp.maximum(2 * trial.stiffness, STIFF)
-        stiff = stiff & (trial.damped | steeper | troubled)
-    return stiff | hidden
+        stiff = stiff & (damped | steeper | troubled)
+    tolerance = error.allowed(trial, options.tolerance)[0]
+    return stiff | chord.hides_force(trial, at_start, tolerance)
 
 
 def _beyond_noise(
-    trial: Trial,
-    options: Options,
-    allowance: Noise,
-    at_start: Y,
-    goal: Scalar,
-    wanted: Flag,
-) -> tuple[Scalar, Y, Count]:
-    """The ratio, each entry's, and the evaluations, once the noise is followed."""
-    ratios = lambda allowance: error.ratios(trial, options.tolerance, allowance)
-    cost = jnp.int32(0)
+    trial: Trial, options: Options, allowance: Noise, at_start: Y, wanted: Flag
+) -> tuple[Y, Count]:
+    """Each entry's ratio once the noise is followed, and the evaluations."""
+    errors, cost = error.of(trial, options.tolerance), jnp.int32(0)
     if trial.equation.is_random:
-        is_enough = lambda allowance: tree.peak(ratios(allowance)) <= goal
+        is_enough = lambda noise: tree.peak(error.ratios(errors, noise)) <= _goal(trial)
         allowance, cost = noise.follow(trial, allowance, at_start, is_enough, wanted)
-    found = ratios(allowance)
-    return tree.peak(found), found, cost
+    return error.ratios(errors, allowance), cost

@@ -5,11 +5,10 @@ The Jacobian at the ends shows none of these.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
 
-from .._base import tree
+from .._base import loops, tree
 from .._base.types import Count, Flag, Scalar, Y
 from .noise import MARGIN, Noise
 from .trial import Trial
@@ -48,15 +47,26 @@ def crossings(trial: Trial, noise: Noise) -> Y:
         up = (y0 < 0) & (y1 > 0) & (mean > 0) & (last > 0)
         down = (y0 > 0) & (y1 < 0) & (mean < 0) & (last < 0)
         quiet = abs(y1) > MARGIN * jnp.maximum(own, abs(kick))
+        if trial.equation.is_random:
+            # Noise from other entries shows as a slope far above the mean one.
+            quiet = quiet & (abs(last) < MARGIN * abs(mean))
         return jnp.where((up | down) & quiet, y0 / (y0 - y1), 0)
 
     out, slopes = trial.outcome, (trial.travel, trial.slope)
     return jtu.tree_map(leaf, trial.y0, out.end.y, *slopes, out.kick, noise.own)
 
 
+def marks(trial: Trial, noise: Noise, crossing: Scalar) -> Y:
+    """Largest in the entry that has crossed zero, or else has moved most."""
+    motion = trial.layout.scale(tree.reciprocal(trial.scales), trial.chord)
+    return tree.where(crossing > 0, crossings(trial, noise), tree.magnitude(motion))
+
+
 def is_repelled(trial: Trial) -> Flag:
     """Whether the slope rises steeply along the chord, as it does across a pole."""
-    chord, rise = trial.chord, tree.sub(trial.slope, trial.outcome.slope)
+    out = trial.outcome
+    chord = trial.chord if out.first is None else tree.sub(out.end.y, out.first)
+    rise = tree.sub(trial.slope, out.slope)
     product, square = tree.dots((rise, chord), (chord, chord))
     return product > square
 
@@ -121,4 +131,4 @@ def bisect(
     zero, no = jnp.zeros_like(first), jnp.array(False)
     bracket = _Bracket(ends=(zero, zero + 1), slopes=(first, last))
     init = bracket, (zero - 1, zero - 1), wanted, Features(no, no, jnp.int32(0))
-    return jax.lax.while_loop(lambda c: c[2], halve, tree.batched_with(init, first))[3]
+    return loops.while_loop(lambda c: c[2], halve, tree.batched_with(init, first))[3]

@@ -5,6 +5,9 @@ makes the slope at an end of the piece miss the mean slope, by about p a. Noise 
 both too, so the error counts only beyond an allowance for it.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import jax.tree_util as jtu
 from jaxtyping import Array, Float
@@ -30,7 +33,7 @@ def scales(
     return jnp.maximum(sizes, _FADED * largest)
 
 
-def allowed(trial: Trial, tolerance: Tolerance) -> tuple[Y, Y]:
+def allowed(trial: Trial, tolerance: Tolerance) -> list[Y]:
     """In each entry, the tolerance for a transient, and for the error estimate."""
 
     def leaf(scale, origin, y0, y1, atol=None):
@@ -45,36 +48,62 @@ def allowed(trial: Trial, tolerance: Tolerance) -> tuple[Y, Y]:
 
     trees = [trial.layout.by_leaf(trial.scales), trial.origin, trial.y0]
     trees += [trial.outcome.end.y] + [tolerance.atol] * (tolerance.atol is not None)
-    first, second = (
-        jtu.tree_map(lambda *xs, n=n: leaf(*xs)[n], *trees) for n in (0, 1)
-    )
-    return first, second
+    return _unzip(2, leaf, *trees)
 
 
-def ratios(trial: Trial, tolerance: Tolerance, noise: Noise) -> Y:
-    """Entry by entry. Infinite if a slope is not finite."""
+class Errors(NamedTuple):
+    """Entry by entry, two measures of the error, and the tolerance for each."""
 
-    def leaf(chord, mean, first, last, error, fine, coarse, own, coupled):
-        numbers = trial.stiffness, trial.planned, trial.kept_noise
-        p, planned, kept = (jnp.asarray(x, own.dtype) for x in numbers)
-        over = lambda x, limit: jnp.where(x > 0, jnp.minimum(x / limit, _LARGEST), 0)
+    # How far a slope misses the mean one, and the estimate.
+    miss: Y
+    estimate: Y
+    for_miss: Y
+    for_estimate: Y
+    # How much of an entry's own noise is in each.
+    in_miss: Scalar
+    in_estimate: Scalar
+
+
+def of(trial: Trial, tolerance: Tolerance) -> Errors:
+    def leaf(chord, mean, first, last, error, fine, coarse):
         # The slope changes by half within the piece once |p| is above about 1.
         miss, steady = jnp.maximum(abs(first - mean), abs(last - mean)), abs(mean) / 2
-        noisy = MARGIN * jnp.maximum(planned * kept * own, coupled)
-        transient = over(miss - noisy, (2 + p) * fine + steady)
-
         # In a plain piece, the error of a smooth mode is the user's choice of step.
         rough = (miss > steady) | (abs(error) > abs(chord) / 2)
-        weight = jnp.where(rough, jnp.asarray(_UNDERSTATED, own.dtype), 0)
-        noisy = MARGIN * jnp.maximum(jnp.maximum(kept, 1) * own, coupled)
-        error = (abs(error) - noisy) * jnp.where(trial.damped, 1, weight)
-        worst = jnp.maximum(transient, over(error, coarse))
-        return jnp.where(miss < jnp.inf, worst, jnp.inf)
+        plain = jnp.where(rough, coarse / _UNDERSTATED, jnp.inf)
+        for_miss = (2 + trial.stiffness.astype(fine.dtype)) * fine + steady
+        return miss, abs(error), for_miss, jnp.where(trial.plan.damped, coarse, plain)
 
     out, mean = trial.outcome, trial.closing_slope
     slopes = mean, out.slope if out.closing_slope is None else mean, trial.slope
     limits = allowed(trial, tolerance)
-    return jtu.tree_map(leaf, trial.chord, *slopes, trial.error, *limits, *noise)
+    found = _unzip(4, leaf, trial.chord, *slopes, trial.error, *limits)
+    kept = jnp.asarray(trial.kept_noise, trial.planned.dtype)
+    return Errors(*found, trial.planned * kept, jnp.maximum(kept, 1))
+
+
+def ratios(errors: Errors, noise: Noise) -> Y:
+    """Entry by entry. Infinite if a slope is not finite."""
+
+    def leaf(miss, estimate, for_miss, for_estimate, own, coupled):
+        def ratio(error, share, limit):
+            error = error - MARGIN * jnp.maximum(share.astype(own.dtype) * own, coupled)
+            return jnp.where(error > 0, jnp.minimum(error / limit, _LARGEST), 0)
+
+        worst = jnp.maximum(
+            ratio(miss, errors.in_miss, for_miss),
+            ratio(estimate, errors.in_estimate, for_estimate),
+        )
+        return jnp.where(miss < jnp.inf, worst, jnp.inf)
+
+    return jtu.tree_map(leaf, *errors[:4], *noise)
+
+
+def _unzip(count: int, leaf: Callable[..., tuple], *trees: Y) -> list[Y]:
+    """Maps a function that returns `count` arrays, to as many trees."""
+    structure = jtu.tree_structure(trees[0])
+    found = [leaf(*xs) for xs in zip(*map(structure.flatten_up_to, trees))]
+    return [structure.unflatten(xs[n] for xs in found) for n in range(count)]
 
 
 def accrued(total: Y | None, trial: Trial, left: Scalar) -> Y | None:

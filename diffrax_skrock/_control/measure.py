@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base import tree
-from .._base.types import Scalar, Y
+from .._base.types import Scalar
 from .._equation.equation import Equation
 from .._stages.method import Outcome
 from . import error, noise, radius
@@ -22,12 +22,14 @@ def measure(
     planned: Scalar,
     estimate: Estimate,
     largest: Float[Array, " leaves"],
-) -> tuple[Trial, Estimate, tuple[Scalar, Y]]:
-    """The trial, the `estimate` after one more iteration, and where that was taken.
+) -> tuple[Trial, Estimate]:
+    """The trial, and the `estimate` after one more iteration.
 
     `planned` is the piece's h·ρ, and `largest` each leaf's size so far.
     """
     options, whole, y0, kick = step.options, step.stepper.equation, at.point.y, out.kick
+    limit = step.stepper.coefficients(plan).limit
+    planned = planned if options.adapts else limit
     # The other solvers look at the noise only when a piece is in doubt.
     if options.damps and piece.is_random:
         kick = noise.typical_kick(piece, y0, 0)
@@ -44,7 +46,7 @@ def measure(
     trial = Trial(
         equation=piece,
         layout=options.layout,
-        damped=plan.damped,
+        plan=plan,
         origin=step.start.y,
         y0=y0,
         outcome=out,
@@ -55,6 +57,8 @@ def measure(
         scales=error.scales(sizes.state, largest),
         planned=planned,
         stiffness=radius.capped(planned, found, 1),
+        limit=limit,
+        site=radius.site(step, at, plan.share, out, (time, y1)),
         kept_noise=step.stepper.method._kept_noise(planned),
     )
-    return trial, estimate, (time, y1)
+    return trial, estimate

@@ -7,13 +7,11 @@ is therefore wide, and does not depend on the piece's own increment.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
-from jaxtyping import Array
 
-from .._base import hashing, tree
+from .._base import hashing, loops, tree
 from .._base.types import Count, Flag, Scalar, Y
 from .._equation.equation import Equation
 from .trial import Trial
@@ -79,10 +77,10 @@ def follow(
 
     def probe(carry):
         noise, shift, _, n = carry
-        kick = tree.scale(1 - 2 * (n % 2), typical_kick(equation, y0, n))
+        kick = typical_kick(equation, y0, n)
         shift = tree.axpy(trial.kept_noise, kick, shift)
         change = tree.finite_part(tree.sub(trial.probe(tree.add(y0, shift)), at_start))
-        change = jtu.tree_map(_from_others, change, kick)
+        change = _without_walls(trial, change, kick)
         own = tree.larger(kick, tree.scale(trial.kept_noise, change))
         own = tree.larger(own, typical_kick(equation, _mirrored(trial, at_start, n), n))
         found = Noise(own=_carried(trial, own), coupled=tree.magnitude(change))
@@ -95,17 +93,23 @@ def follow(
     init = tree.batched_with(
         (noise, tree.zeros_like(y0), wanted, jnp.int32(0)), at_start
     )
-    noise, _, _, n = jax.lax.while_loop(lambda carry: carry[2], probe, init)
+    noise, _, _, n = loops.while_loop(lambda carry: carry[2], probe, init)
     return noise, n
 
 
-def _from_others(change: Array, kick: Array) -> Array:
-    """Leaves out a change that opposes the entry's own kick.
+def _without_walls(trial: Trial, change: Y, kick: Y) -> Y:
+    """Limits a change that opposes the entry's own kick to what the planned ρ allows.
 
-    That is the entry's own stiffness, or a wall, whose force must not pass for noise.
-    Noise from other entries takes the other sign in another probe.
+    More than that is the force of a wall, which must not pass for noise.
     """
-    return jnp.where((change * kick.conj()).real < 0, 0, change)
+    most = trial.layout.by_leaf(trial.planned * trial.kept_noise * trial.sizes.kick)
+
+    def leaf(change, kick, most):
+        opposes, most = (change * kick.conj()).real < 0, most.astype(change.real.dtype)
+        limited = jnp.sign(change) * jnp.minimum(abs(change), most).astype(change.dtype)
+        return jnp.where(opposes, limited, change)
+
+    return jtu.tree_map(leaf, change, kick, most)
 
 
 def _mirrored(trial: Trial, at_start: Y, n: Count) -> Y:
@@ -114,6 +118,8 @@ def _mirrored(trial: Trial, at_start: Y, n: Count) -> Y:
     Plain steps swing a stiff mode about its equilibrium. So what it holds may be noise
     from the far side, even if the diffusion vanishes on this one.
     """
-    times: Scalar = jnp.where(trial.damped, 1, 2 - n % 2).astype(trial.planned.dtype)
+    times: Scalar = jnp.where(trial.plan.damped, 1, 2 - n % 2).astype(
+        trial.planned.dtype
+    )
     point = tree.axpy(times / jnp.maximum(trial.planned, 1), at_start, trial.y0)
     return trial.equation.confine(0, point, trial.y0)

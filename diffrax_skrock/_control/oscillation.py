@@ -6,6 +6,7 @@ cure is shorter pieces. Where none is short enough, the solve is refused.
 
 from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
@@ -13,8 +14,9 @@ from jaxtyping import Array, Complex
 
 from .._base import tree
 from .._base.types import Count, Flag, Scalar, Y
+from .growth import Growth
 from .jacobian import Jacobian
-from .step import Plan, Step
+from .step import Step
 from .trial import Trial
 
 # Pieces are cut to 2^−level of a step, up to this level.
@@ -23,6 +25,8 @@ _TOP_LEVEL = 6
 _NOTABLE, _SEVERE = 0.02, 0.35
 # Bounds on `_Pair.doubt`.
 _CERTAIN, _LIKELY = 0.03, 0.3
+# With the Jacobian: two for each of the planes in which a pair is sought.
+_PRODUCTS = 4
 
 
 class Oscillation(NamedTuple):
@@ -55,54 +59,46 @@ class _Pair(NamedTuple):
 def examine(
     step: Step,
     old: Oscillation,
-    plan: Plan,
     trial: Trial,
-    where: tuple[Scalar, Y],
     radius: Scalar,
-    *,
-    age: Count,
+    growth: Growth,
     harmed: Flag,
-    outgrown: Flag,
-    opens: Flag,
+    relaxes: Flag,
     wanted: Flag,
 ) -> Finding:
-    """Looks for a pair in a `harmed` piece, and in the one that `opens` a cured step."""
-    stepper, y = step.stepper, step.start.y
-    unchanged = Finding(old, age, jnp.array(False), jnp.int32(0))
+    """Looks for a pair, if `wanted`. The level may fall only if it `relaxes`."""
+    stepper, plan, out, age = step.stepper, trial.plan, trial.outcome, growth.age
+    time, y = trial.site
     if tree.size(y) <= 1 and not any(map(jnp.iscomplexobj, jtu.tree_leaves(y))):
-        return unchanged
+        return Finding(old, age, jnp.array(False), jnp.int32(0))
+
+    jacobian = step.jacobian(time)
+    error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
+    pair = _complex_pair(jacobian, y, error, trial.travel, radius, wanted)
+    p = plan.share.astype(pair.value.dtype) * pair.value
+    gain = stepper.method._log_gain(stepper.coefficients(plan), p) / plan.share
+    # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
+    spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(pair.value.real, 0)
+    spurious = jnp.where(pair.value.imag > 0, spurious, 0)
+
     # Level 1 only watches the pair, if a step cannot be divided.
     top = min(max(stepper.max_pieces.bit_length() - 2, 1), _TOP_LEVEL)
-    relaxes = (old.level > 0) & opens
+    # Pieces shorter than any cure have met the tolerance, so their growth is true.
+    grown = growth.is_outgrown(trial.sizes) & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
+    level = _level(old.level, age, pair, spurious, top, grown, relaxes)
+    restarts = (level > old.level) | ((old.level > 0) & ~(spurious > 0))
 
-    def look() -> Finding:
-        out, jacobian = trial.outcome, step.jacobian(where[0])
-        error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
-        pair = _complex_pair(jacobian, where[1], error, trial.travel, radius)
-        p = plan.share.astype(pair.value.dtype) * pair.value
-        gain = stepper.method._log_gain(stepper.coefficients(plan), p) / plan.share
-        # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
-        spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(
-            pair.value.real, 0
-        )
-        spurious = jnp.where(pair.value.imag > 0, spurious, 0)
-        # Pieces shorter than any cure have met the tolerance, so their growth is true.
-        grown = outgrown & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
-        level = _level(old.level, age, pair, spurious, top, grown, relaxes)
-        restarts = (level > old.level) | ((old.level > 0) & ~(spurious > 0))
-
-        # A pair that passes within a step counts only for the pieces that it lasts.
-        likely = (pair.doubt < _CERTAIN) | (grown & (pair.doubt < _LIKELY))
-        lasts = likely & (old.level >= top) & (spurious > 0)
-        growth = jnp.where(lasts, old.growth + spurious * plan.share, 0)
-        earlier = jnp.where(age > 1, spurious * (age - 1).astype(gain.dtype), 0)
-        incurable = harmed & lasts & (growth + earlier > _SEVERE)
-        cost = jnp.int32(4 * jacobian.cost)
-        return Finding(
-            Oscillation(level, growth), jnp.where(restarts, 1, age), incurable, cost
-        )
-
-    return tree.when(wanted & (harmed | relaxes), look, unchanged)
+    # A pair that passes within a step counts only for the pieces that it lasts.
+    likely = (pair.doubt < _CERTAIN) | (grown & (pair.doubt < _LIKELY))
+    lasts = likely & (old.level >= top) & (spurious > 0)
+    now = jnp.where(lasts, old.growth + spurious * plan.share, 0)
+    earlier = jnp.where(age > 1, spurious * (age - 1).astype(gain.dtype), 0)
+    return Finding(
+        oscillation=Oscillation(level, now),
+        age=jnp.where(restarts, 1, age),
+        incurable=harmed & lasts & (now + earlier > _SEVERE),
+        cost=jnp.int32(_PRODUCTS * jacobian.cost),
+    )
 
 
 def _level(
@@ -130,7 +126,7 @@ def _level(
 
 
 def _complex_pair(
-    jacobian: Jacobian, y: Y, error: Y, chord: Y, radius: Scalar
+    jacobian: Jacobian, y: Y, error: Y, chord: Y, radius: Scalar, wanted: Flag
 ) -> _Pair:
     """The complex eigenvalue whose modes make up the `error`, if any do.
 
@@ -146,18 +142,18 @@ def _complex_pair(
         odd = n % 2 == 1
         u = tree.where(n == 1, chord, jv)
         u = tree.axpy(jnp.where(odd, -tree.dot(v, u), 0), v, u)
-        u = tree.scale(tree.reciprocal(tree.norm(u)), u)
+        u = tree.scale(jnp.sqrt(tree.reciprocal(tree.dot(u, u))), u)
         ju = jacobian.apply(y, u)[1]
         a, b, c, d, skew = tree.dots((v, jv), (v, ju), (u, jv), (u, ju), (u, v))
         outside = tree.axpy(-a, v, jv), tree.axpy(-b, v, ju)
         outside = tree.axpy(-c, u, outside[0]), tree.axpy(-d, u, outside[1])
-        residual = jnp.sqrt(sum(tree.dots(*((x, x) for x in outside))))
+        square = sum(tree.dots(*((x, x) for x in outside)))
         real, imag = (a + d) / 2, jnp.sqrt(jnp.maximum(-b * c - (a - d) ** 2 / 4, 0))
         # A stiff mode outside the plane moves a mild pair only by the residual's square
         # over its own rate.
-        shift = residual**2 / jnp.maximum(radius, jnp.hypot(real, imag))
-        mild = (imag < 2) & (shift < 0.2 * imag * jnp.minimum(imag, 1))
-        doubt = jnp.where(mild, 0, residual / imag)
+        rate = jnp.maximum(radius, jnp.maximum(abs(real), imag))
+        mild = (imag < 2) & (square < 0.2 * rate * imag * jnp.minimum(imag, 1))
+        doubt = jnp.where(mild, 0, jnp.sqrt(square) / imag)
         found = odd & (imag > 30 * round_off * jnp.abs(real)) & (abs(skew) < 0.01)
         pair = _Pair(value=jax.lax.complex(real, imag), doubt=doubt)
         best = tree.where(found & (doubt < best.doubt), pair, best)
@@ -168,4 +164,5 @@ def _complex_pair(
     error, chord = tree.scale(units[0], error), tree.scale(units[1], chord)
     zero = jnp.zeros_like(radius)
     init = error, error, _Pair(value=jax.lax.complex(zero, zero), doubt=zero + 1)
-    return jax.lax.fori_loop(0, 4, project, tree.batched_with(init, error))[2]
+    count = jnp.where(eqxi.unvmap_any(wanted), _PRODUCTS, 0)
+    return jax.lax.fori_loop(0, count, project, tree.batched_with(init, error))[2]

@@ -103,10 +103,10 @@ def _factor(ratio: Scalar) -> Scalar:
     return jnp.clip(tree.power_of_two(jnp.sqrt(4 * GROWS / ratio)), 1 / 8, 4)
 
 
-def shortened(share: Scalar, ratio: Scalar, stiffness: Scalar, opens: Flag) -> Scalar:
-    """After a piece is rejected. It `opens` if no damped piece was accepted before it."""
-    share = tree.power_of_two(share)
-    restarts = opens & (ratio > _DAMPABLE)
+def shortened(plan: Plan, ratio: Scalar, stiffness: Scalar, first: Flag) -> Scalar:
+    """After a piece is rejected, which may be the `first` of its step."""
+    share = tree.power_of_two(plan.share)
+    restarts = (first | ~plan.damped) & (ratio > _DAMPABLE)
     shorter = jnp.where(restarts, _starting_share(stiffness), share * _factor(ratio))
     return jnp.minimum(shorter, share / 2)
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._base import checks, hashing, tree
+from .._base import checks, hashing, loops, tree
 from .._base.types import Count, Flag, Scalar, Y
 from .jacobian import Jacobian
 
@@ -64,16 +64,15 @@ def multiply(jacobian: Jacobian, y: Y, old: Estimate) -> tuple[Y, Estimate]:
     value, image = jacobian.apply(y, old.direction)
     # At a singular point, such as a square root at zero, the other entries still count.
     image = tree.finite_part(image)
-    squares = tree.dots((image, image), (old.direction, old.direction))
-    norm, length = map(jnp.sqrt, squares)
+    square, before = tree.dots((image, image), (old.direction, old.direction))
     # Between entries in very different units, the image can be too large to square.
-    small = 2.0 ** (-3 * jnp.finfo(norm.dtype).maxexp // 4)
-    inverse = jnp.where(jnp.isinf(norm), small, tree.reciprocal(norm))
-    unit = tree.where(inverse > 0, tree.scale(inverse, image), hashing.generic(y))
-    radius = norm * tree.reciprocal(length)
+    small = 2.0 ** (-3 * jnp.finfo(square.dtype).maxexp // 4)
+    inverse = jnp.where(jnp.isinf(square), small, jax.lax.rsqrt(square))
+    unit = tree.where(square > 0, tree.scale(inverse, image), hashing.generic(y))
+    radius = jnp.sqrt(square * tree.reciprocal(before))
     new = old._replace(radius=radius, direction=unit, cost=old.cost + jacobian.cost)
     if old.grows is not None:
-        new = new._replace(grows=tree.dot(old.direction, image) > norm * length / 2)
+        new = new._replace(grows=tree.dot(old.direction, image) > radius * before / 2)
     return value, new
 
 
@@ -127,7 +126,7 @@ def power_iterate(
         pending=jnp.asarray(wanted),
     )
     init = tree.batched_with(init, y)
-    return jax.lax.while_loop(lambda it: it.pending, iterate, init).found
+    return loops.while_loop(lambda it: it.pending, iterate, init).found
 
 
 def warm_start(direction: Y, known: Flag) -> Y:

@@ -104,35 +104,24 @@ def site(
 
 
 def refined(
-    step: Step,
-    old: Estimate,
-    where: tuple[Scalar, Y],
-    trial: Trial,
-    harmed: Flag,
-    unsettled: Flag,
+    step: Step, old: Estimate, trial: Trial, harmed: Flag, unsettled: Flag
 ) -> Estimate:
     """Finishes the estimate. If the piece is `harmed`, its error leads the way."""
-    estimates, (time, y) = step.options.estimates, where
-
-    def iterate() -> Estimate:
-        weights = jnp.where(harmed, tree.reciprocal(trial.sizes.error), 0)
-        start = trial.layout.scale(weights, trial.outcome.error)
-        new = power_iterate(
-            step.jacobian(time),
-            y,
-            old._replace(
-                direction=tree.add(start, old.direction) if estimates else start
-            ),
-            least=jnp.where(harmed, _LED_ITERATIONS, 1),
-            most=step.options.estimator.max_iterations,
-            wanted=harmed | unsettled,
-        )
-        if not estimates:
-            return new._replace(direction=None)
-        misled = harmed & (new.radius < old.radius)
-        return tree.where(misled, old._replace(cost=new.cost), new)
-
-    return tree.when(harmed | unsettled, iterate, old)
+    estimates, (time, y) = step.options.estimates, trial.site
+    weights = jnp.where(harmed, tree.reciprocal(trial.sizes.error), 0)
+    start = trial.layout.scale(weights, trial.outcome.error)
+    new = power_iterate(
+        step.jacobian(time),
+        y,
+        old._replace(direction=tree.add(start, old.direction) if estimates else start),
+        least=jnp.where(harmed, _LED_ITERATIONS, 1),
+        most=step.options.estimator.max_iterations,
+        wanted=harmed | unsettled,
+    )
+    if not estimates:
+        return new._replace(direction=None)
+    misled = harmed & (new.radius < old.radius)
+    return tree.where(misled, old._replace(cost=new.cost), new)
 
 
 def is_overloaded(estimate: Estimate, load: Scalar) -> Flag:

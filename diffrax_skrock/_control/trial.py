@@ -10,6 +10,7 @@ from .._base.layout import Layout
 from .._base.types import Flag, Scalar, ScalarLike, Y
 from .._equation.equation import Equation
 from .._stages.method import Outcome
+from .step import Plan
 
 
 class Sizes(NamedTuple):
@@ -25,7 +26,7 @@ class Trial(NamedTuple):
 
     equation: Equation
     layout: Layout
-    damped: Flag
+    plan: Plan
     # The start of the step, and of the piece.
     origin: Y
     y0: Y
@@ -41,6 +42,10 @@ class Trial(NamedTuple):
     # The stiffness as planned, and as raised by that at its end.
     planned: Scalar
     stiffness: Scalar
+    # The stiffness beyond which its stages are unstable.
+    limit: Scalar
+    # The fraction of the step and the state at which to examine the Jacobian.
+    site: tuple[Scalar, Y]
     # The method's `_kept_noise` as planned, so that a blow-up cannot raise it.
     kept_noise: ScalarLike
 
@@ -73,6 +78,10 @@ class Trial(NamedTuple):
     @property
     def is_finite(self) -> Flag:
         return jnp.all(jnp.isfinite(jnp.stack(self.sizes)))
+
+    def load(self, stiffness: Scalar) -> Scalar:
+        """The share of the stages' limit that a whole step's `stiffness` takes up."""
+        return self.plan.share * stiffness / self.limit
 
     def probe(self, y: Y) -> Y:
         """The slope at `y`, or at the start if `y` is outside the domain.

@@ -40,7 +40,7 @@ class ClosedBAOAB(AbstractMethod):
         slope = equation.drift(0, start.y)
         x = tree.axpy(coefficients.mu / 8, slope, start.y)
         out, drift = baoab(equation, coefficients, x, start.y, sweep)
-        out = out._replace(slope=slope, cost=out.cost + 1)
+        out = out._replace(slope=slope, first=None, cost=out.cost + 1)
         if drift.diffusion is None:
             return out
         share = jnp.sqrt(coefficients.mu / 8)
@@ -73,6 +73,7 @@ def baoab(
         error=error,
         sharp=s > 1,
         cost=s,
+        first=y0,
         noise_error=timing_error(equation, frozen, kick) if equation.additive else None,
     )
     return out, drift

@@ -91,6 +91,7 @@ def _add(before: _Totals, now: _Totals) -> _Totals:
     outcome = new._replace(
         kick=tree.add(old.kick, new.kick),
         slope=tree.where(before.started, old.slope, new.slope),
+        first=tree.where(before.started, old.first, new.first),
         error=tree.add(old.error, new.error, defect),
         cost=old.cost + new.cost,
         noise_error=tree.add(old.noise_error, new.noise_error),

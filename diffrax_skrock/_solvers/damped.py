@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._base import checks
 from .._base.types import Count, Scalar
@@ -33,6 +34,9 @@ class AbstractDampedSolver(AbstractStabilizedSolver):
     @property
     def _anchors(self) -> tuple[float, ...]:
         return tuple(n / self._stretches for n in range(1, self._stretches))
+
+    def _log_gain(self, coefficients: Chebyshev, p: Array) -> Scalar:
+        return coefficients.log_gain(p)
 
     def _coefficients(self, stages: Count, least_damping: Scalar) -> Chebyshev:
         damping = jnp.asarray(self.damping, least_damping.dtype)

@@ -38,6 +38,8 @@ _MAX_PARTS = 2**16
 # The end of a step that has blown up overstates ρ, so a redo has at most this many times
 # the parts.
 _MAX_RISE = 16
+# A mode that grows counts up to this h·ρ, at which it overflows within a few steps.
+_GROWTH = 32
 # A mild term is estimated this often, and whenever its change over a step is steep.
 _INTERVAL = 16
 _ITERATIONS = 4
@@ -196,6 +198,7 @@ def run(step: Step) -> Record:
         radius=step.h * memory.radius,
         direction=warm_start(memory.direction, memory.radius > 0),
         cost=memory.num_evals,
+        grows=jnp.array(False),
     )
     start = _estimate(step, 0, y0, start, _ITERATIONS, stale)
     plain = wrapped(step.stepper, step.options.damps, y0)
@@ -250,9 +253,14 @@ def _estimate(
     assert slow is not None
     domain = None if equation.domain is None else lambda y: equation.contains(c, y)
     jacobian = jacobian_of(lambda y: slow(c, y), y, domain=domain)
-    iterate = lambda: power_iterate(
-        jacobian, y, old, least=least, most=most, wanted=wanted
-    )
+
+    def iterate() -> Estimate:
+        new = power_iterate(jacobian, y, old, least=least, most=most, wanted=wanted)
+        # True growth is no instability, and a path that blows up would take every part.
+        return new._replace(
+            radius=jnp.where(new.grows, jnp.minimum(new.radius, _GROWTH), new.radius)
+        )
+
     return tree.when(wanted, iterate, old)
 
 

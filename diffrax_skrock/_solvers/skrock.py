@@ -33,7 +33,8 @@ def kicked_step(
     first = stage_from(y0, tree.axpy(c.omega1 / c.omega0, slope, noise))
     end, error = sweep(equation.drift, c, first, c.stages, Estimator(noise))
     last = c(c.stages)[2], tree.where(c.stages == 1, kicked, end.previous_value)
-    return Outcome(Point(end.value), kick, slope, last, error, c.stages > 1, c.stages)
+    out = Outcome(Point(end.value), kick, slope, last, error, c.stages > 1, c.stages)
+    return out._replace(first=kicked)
 
 
 def timing_error(equation: Equation, y: Y, kick: Y) -> Y:

@@ -1,7 +1,12 @@
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Complex
 
 from .._base.types import Count, Scalar
+
+# Of the largest number of stages.
+_BITS = 21
 
 
 class Chebyshev(eqx.Module):
@@ -29,7 +34,8 @@ class Chebyshev(eqx.Module):
         self.sinh = jnp.sqrt(delta * (2 + delta))
         self.theta = jnp.log1p(delta + self.sinh)
         self.omega0 = 1 + delta
-        self.omega1 = self.sinh / (s * jnp.tanh(s * self.theta))
+        fall = -jnp.expm1(-2 * s * self.theta)
+        self.omega1 = self.sinh * (2 - fall) / (s * fall)
         self.length = 2 / self.omega1 if length is None else length
 
     @property
@@ -45,11 +51,30 @@ class Chebyshev(eqx.Module):
     def kappa1(self) -> Scalar:
         return 2 * self.nu1 / self.omega0
 
+    def log_gain(self, p: Complex[Array, ""]) -> Scalar:
+        """log |T_s(ω0 + ω1 p) / T_s(ω0)|."""
+        origin = (self.sinh**2 / (1 + self.omega0)).astype(p.dtype)
+        x = origin + jnp.array([0, 1], p.dtype) * self.omega1.astype(p.dtype) * p
+
+        # Doubles the degree for each bit of s. T_n(1 + x) − 1 keeps a small x accurate.
+        def double(k, pair):
+            low, high = pair
+            odd = 2 * (low + high + low * high) - x
+            up = (self.stages >> (_BITS - 1 - k)) & 1 == 1
+            even = jnp.where(up, high, low)
+            even = 2 * even * (even + 2)
+            return jnp.where(up, jnp.stack([odd, even]), jnp.stack([even, odd]))
+
+        first = jnp.int32(0), jnp.int32(_BITS)
+        values = 1 + jax.lax.fori_loop(*first, double, jnp.stack([0 * x, x]))[0]
+        return jnp.log(jnp.abs(values[1]) / values[0].real)
+
     def __call__(self, i: Count) -> tuple[Scalar, Scalar, Scalar]:
         """μ_i, β_i = −κ_i, and the time c_{i−1} at which stage i takes the drift."""
         before = (i - 1).astype(self.theta.dtype)
-        tanh = jnp.tanh(before * self.theta)
-        ratio = 1 / (self.omega0 + self.sinh * tanh)  # T_{i-1} / T_i
-        mu = jnp.where(i == 1, 1, 2) * self.omega1 * ratio
-        beta = jnp.where(i == 1, 0, 1 - 2 * self.sinh * tanh * ratio)
-        return mu, beta, before * tanh * (self.omega1 / self.sinh)
+        # With one factor left out, T_{i−1} is 2 − fall, and T_i is 1 / scale.
+        fall = -jnp.expm1(-2 * before * self.theta)
+        scale = 1 / (self.omega0 * (2 - fall) + self.sinh * fall)
+        mu = jnp.where(i == 1, 1, 2) * self.omega1 * (2 - fall) * scale
+        beta = jnp.where(i == 1, 0, 1 - 2 * self.sinh * fall * scale)
+        return mu, beta, before * fall / (2 - fall) * (self.omega1 / self.sinh)

@@ -63,6 +63,8 @@ class Outcome(NamedTuple):
     cost: Count
     # The error that the noise adds. `None` if steps must not adapt to this noise.
     noise_error: Y | None = None
+    # Where `slope` was taken, if noise has moved that from the start.
+    first: Y | None = None
     # Of a step that is made of substeps, the mean of h f over the last one.
     closing_slope: Y | None = None
     # A constant that the last stages added to h f, and the evaluations spent on it.
