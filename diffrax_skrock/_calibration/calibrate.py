@@ -27,6 +27,7 @@ def calibrate(
     args: Args = None,
     rtol: float = 0.1,
     atol: float = 0.0,
+    spreads: bool = True,
     saveat: diffrax.SaveAt = _AT_THE_END,
     solvers: Solvers | None = None,
     max_evals: float = 2e9,
@@ -54,13 +55,16 @@ def calibrate(
         mean.
     - `atol`: an absolute error that is always allowed. An observable needs it if both
         its mean and its spread decay to zero.
+    - `spreads`: with `False`, only the means are judged. That is enough for an
+        expectation, and may allow a far longer step.
     - `saveat`: as for `diffrax.diffeqsolve`, without `steps` or `dense`.
     - `solvers`: a list of this package's solvers. By default `SKROCK()`, and
         `BalancedSKROCK` with a `taper` of `None`, the default and 1.25.
     - `max_evals`: the budget, in evaluations of the drift over all paths. The default
-        takes about a minute for a model of a few variables.
+        takes about a minute for a model of a few variables. If it ends before any
+        choice is found right, the advice estimates the budget that would do.
     - `batch_size`: the number of paths that are in memory at once.
-    - `progress`: whether a long call shows a progress bar, on standard error.
+    - `progress`: whether a long call shows a progress bar, in a terminal or a notebook.
 
     **Returns:**
 
@@ -72,21 +76,25 @@ def calibrate(
     `RuntimeError` if the reference, or every path of every solver, fails at each step.
     """
     check_untraced(t0, t1, dt0, y0, key, args, rtol, atol, saveat, solvers, max_evals)
-    if not isinstance(progress, bool):
-        raise ValueError(f"`progress` must be `True` or `False`, got {progress!r}.")
+    for name, flag in (("spreads", spreads), ("progress", progress)):
+        if not isinstance(flag, bool):
+            raise ValueError(f"`{name}` must be `True` or `False`, got {flag!r}.")
+    problem = checked_problem(terms, t0, t1, dt0, y0, observe, args, saveat)
+    tolerance = Tolerance(
+        rtol=float(checks.number("rtol", rtol, lambda x: 0 < x < 1, "between 0 and 1")),
+        atol=float(checks.at_least("atol", atol, 0)),
+        epsilon=problem.epsilon,
+        spreads=spreads,
+    )
+    solvers = checked_solvers(solvers)
     runner = Runner(
-        problem=checked_problem(terms, t0, t1, dt0, y0, observe, args, saveat),
+        problem=problem,
         key=checks.key(key),
         batch_size=checks.integer("batch_size", batch_size, 1),
         max_evals=float(checks.positive("max_evals", max_evals)),
         progress=ProgressBar(progress),
     )
-    tolerance = Tolerance(
-        rtol=float(checks.number("rtol", rtol, lambda x: 0 < x < 1, "between 0 and 1")),
-        atol=float(checks.at_least("atol", atol, 0)),
-        epsilon=runner.problem.epsilon,
-    )
-    search = Search(runner, tolerance, checked_solvers(solvers), float(dt0))
+    search = Search(runner, tolerance, solvers, float(dt0))
     try:
         return summarize(search, search.run())
     finally:

@@ -11,7 +11,7 @@ from .._control.state import FAILURES
 from .batches import Batch, candidate_batch
 from .moments import Estimate, Moments
 from .runner import FIRST_PATHS, Runner
-from .solvers import label, with_traced_taper
+from .solvers import with_traced_taper
 
 _STREAM = 0
 
@@ -22,9 +22,9 @@ class Candidate:
     estimate: Estimate
 
     def __init__(
-        self, runner: Runner, solver: diffrax.AbstractSolver, dt: float
+        self, runner: Runner, solver: diffrax.AbstractSolver, label: str, dt: float
     ) -> None:
-        self.solver, self.dt, self.label = solver, dt, label(solver)
+        self.solver, self.dt, self.label = solver, dt, label
         self.moments = Moments()
         # The largest ρ on a path that did not fail, and why the first to fail did.
         self.peak_radius = 0.0
@@ -33,10 +33,13 @@ class Candidate:
         self.add(runner.whole_batches(FIRST_PATHS))
 
     @property
+    def steps(self) -> int:
+        return math.ceil(self._runner.problem.span / self.dt)
+
+    @property
     def cost(self) -> float:
         """Evaluations a path. A path that fails early does not make a choice cheap."""
-        steps = math.ceil(self._runner.problem.span / self.dt)
-        return max(self._evals / self.moments.paths, steps)
+        return max(self._evals / self.moments.paths, self.steps)
 
     def add(self, paths: int) -> None:
         runner, start = self._runner, self.moments.paths

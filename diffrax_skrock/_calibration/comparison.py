@@ -6,7 +6,7 @@ import numpy as np
 
 from .candidate import Candidate
 from .reference import Reference
-from .tolerance import Tolerance, chance_deviation, share
+from .tolerance import Tolerance, chance_deviation, credible, share
 
 Verdict = Literal["right", "wrong", "undecided"]
 
@@ -19,7 +19,7 @@ class Comparison:
         self, candidate: Candidate, reference: Reference, tolerance: Tolerance
     ) -> None:
         self.candidate, self._tolerance = candidate, tolerance
-        found, truth = candidate.estimate, reference.estimate.value
+        found, truth = tolerance.judged(candidate.estimate), reference.estimate.value
         scale = reference.scale
         self.error = share(found.value - truth, scale)
         # Where the truth is its own scale, its noise is in the denominator too.
@@ -34,7 +34,8 @@ class Comparison:
         self._chance = chance_deviation(self.error)
         # To be right every statistic must pass, so their number adds no risk. To be
         # wrong one is enough, so among many it must stand out by more.
-        self.least = np.abs(self.error) - self._chance * self._noise - reference.bias
+        excuse = self._chance * np.hypot(credible(self.own_noise), self.reference_noise)
+        self.least = np.abs(self.error) - excuse - reference.bias
 
     @property
     def verdict(self) -> Verdict:
@@ -42,6 +43,12 @@ class Comparison:
         if broken or (self.least > self._tolerance.rtol).any():
             return "wrong"
         return "right" if (self.bound <= self._tolerance.rtol).all() else "undecided"
+
+    @property
+    def worst_error(self) -> float:
+        """Infinite if a path failed."""
+        worst = np.nan_to_num(np.abs(self.error).max(), nan=np.inf, posinf=np.inf)
+        return np.inf if self.candidate.moments.failed else float(worst)
 
     def worth_more_paths(self) -> tuple[int, int] | None:
         """The statistic that most needs paths, if they may yet show that all is right.

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-# The mean, and then the spread, of each entry of each observable.
-Statistics = Float[np.ndarray, "2 entries"]
+# The mean of each entry of each observable, and then its spread, unless that is left
+# out because it is not judged.
+Statistics = Float[np.ndarray, "kinds entries"]
 KINDS = ("mean", "spread")
 
 _GROUPS = 64

@@ -20,6 +20,9 @@ from .._base.types import Args, Scalar, ScalarLike, Y
 MakeTerms = Callable[[PRNGKeyArray, Scalar], diffrax.AbstractTerm]
 Observe = Callable[[diffrax.Solution], Mapping[str, ArrayLike]]
 
+# `GridBrownianPath` refuses a cell of under 16 units of round-off.
+_LEAST_ULPS = 20
+
 
 class Problem(eqx.Module):
     """All that is the same for every path. Its numbers are arrays, to compile once."""
@@ -40,6 +43,11 @@ class Problem(eqx.Module):
     def epsilon(self) -> float:
         """The round-off of the least precise leaf of the state."""
         return max(float(jnp.finfo(y.dtype).eps) for y in jtu.tree_leaves(self.y0))
+
+    def resolves(self, dt: float) -> bool:
+        """Whether steps of `dt` stand clear of the round-off in the times."""
+        latest = max(abs(float(self.t0)), abs(float(self.t1)))
+        return abs(dt) > _LEAST_ULPS * float(jnp.finfo(self.t0.dtype).eps) * latest
 
     def observables(self, sol: diffrax.Solution) -> dict[str, Float[Array, "..."]]:
         # The reference has no such state, so no observable may depend on one.

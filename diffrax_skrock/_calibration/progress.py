@@ -1,30 +1,29 @@
-import sys
-import time
+"""The progress bar: the share of the budget that is spent, and on what."""
 
-# Seconds before the bar first shows, and between its updates.
-_DELAY, _INTERVAL = 2.0, 0.5
-_WIDTH = 20
+# Seconds before the bar first shows.
+_DELAY = 2.0
+# Most calls end well inside their budget, so a time to go would mislead.
+_FORMAT = "{elapsed} |{bar:20}| {percentage:.0f}% of max_evals: {desc}"
 
 
 class ProgressBar:
-    """One line on standard error: the share of the budget spent, and on what."""
-
     def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
-        self._due = time.monotonic() + _DELAY
-        self._length = 0
+        # In a notebook that has no widgets this import warns, so it waits until here.
+        from tqdm.auto import tqdm
+
+        self._bar = tqdm(
+            total=1,
+            bar_format=_FORMAT,
+            delay=_DELAY,
+            miniters=0,
+            leave=False,
+            # With `None`, tqdm is quiet unless it writes to a terminal or a notebook.
+            disable=None if enabled else True,
+        )
 
     def show(self, share: float, activity: str) -> None:
-        if self._enabled and time.monotonic() >= self._due:
-            self._due = time.monotonic() + _INTERVAL
-            bar = ("#" * round(_WIDTH * min(share, 1))).ljust(_WIDTH, ".")
-            self._write(f"[{bar}] {share:.0%} of max_evals: {activity}")
+        self._bar.set_description_str(activity, refresh=False)
+        self._bar.update(min(share, 1) - self._bar.n)
 
     def close(self) -> None:
-        if self._length:
-            self._write("")
-
-    def _write(self, line: str) -> None:
-        sys.stderr.write(f"\r{' ' * self._length}\r{line}")
-        sys.stderr.flush()
-        self._length = len(line)
+        self._bar.close()

@@ -8,16 +8,16 @@ import numpy as np
 from .batches import reference_batch
 from .moments import Estimate, Moments, Statistics
 from .runner import FIRST_PATHS, Runner
-from .tolerance import Tolerance, chance_deviation, share
+from .tolerance import Tolerance, chance_deviation, credible, share
 from .trapezoid import EVALS_PER_STEP, AbstractTrapezoid
 
 # hρ at the start. The check at twice that is then well inside the method's stability.
 _RESOLUTION = 1
 _MOST_HALVINGS = 6
 # The share of the budget that it may take. The rest is kept for the candidates.
-_BUDGET = 0.75
+SHARE_OF_BUDGET = 0.75
 # Its standard error, and its difference from the check, are brought under this × rtol.
-_PRECISION = 1 / 3
+PRECISION = 1 / 3
 _STREAM = 1
 
 
@@ -66,11 +66,13 @@ class Reference:
 
     def check_budget(self, noisy: bool) -> None:
         """Refuses a budget that would not do even for Gaussian observables."""
-        runner, target = self._runner, _PRECISION * self._tolerance.rtol
-        paths = runner.whole_batches(max(FIRST_PATHS, noisy / (2 * target**2)))
+        runner, target = self._runner, PRECISION * self._tolerance.rtol
+        # A mean may need next to no paths, but a Gaussian spread needs this many.
+        needed = 1 / (2 * target**2) if noisy and self._tolerance.spreads else 0
+        paths = runner.whole_batches(max(FIRST_PATHS, needed))
         evals = self._evals(paths, self._steps)
         if evals > self._left:
-            least = _round_up(max(evals / _BUDGET, evals + runner.spent))
+            least = round_up(max(evals / SHARE_OF_BUDGET, evals + runner.spent))
             shorter = abs(runner.problem.span) * runner.max_evals / least
             raise ValueError(
                 f"The drift's spectral radius reaches {self.radius:.3g}, so the "
@@ -82,7 +84,7 @@ class Reference:
 
     def settle(self) -> None:
         """Halves the step and adds paths until it is precise, or can do no more."""
-        target = _PRECISION * self._tolerance.rtol
+        target = PRECISION * self._tolerance.rtol
         if not self.paths:
             self._add(self._runner.whole_batches(FIRST_PATHS))
         while True:
@@ -119,7 +121,8 @@ class Reference:
 
     @property
     def _left(self) -> float:
-        return min(_BUDGET * self._runner.max_evals - self._spent, self._runner.left)
+        runner = self._runner
+        return min(SHARE_OF_BUDGET * runner.max_evals - self._spent, runner.left)
 
     def _evals(self, paths: int, steps: int) -> float:
         checked = self._runner.whole_batches(paths / 2)
@@ -129,7 +132,8 @@ class Reference:
         # Halving starts afresh, and is no gain if it then cannot afford as many paths.
         paths = self._runner.whole_batches(FIRST_PATHS) if must else self.paths
         affordable = self._evals(paths, 2 * self._steps) <= self._left
-        return affordable and self._halvings < _MOST_HALVINGS
+        resolved = self._runner.problem.resolves(self.dt / 2)
+        return affordable and resolved and self._halvings < _MOST_HALVINGS
 
     def _start(self, steps: int) -> None:
         self._steps = steps
@@ -143,15 +147,14 @@ class Reference:
             else:
                 self._run(first, 1, self._all, self._fine)
                 self._run(first, 2, self._coarse)
-        self.estimate = self._all.estimate()
-        self.scale = self._tolerance.scale(self.estimate.value)
+        tolerance, estimate = self._tolerance, self._all.estimate()
+        self.estimate = tolerance.judged(estimate)
+        self.scale = tolerance.scale(estimate.value)
         self.standard_error = share(self.estimate.standard_error, self.scale)
-        difference, noise = (
-            share(x, self.scale) for x in self._fine.minus(self._coarse)
-        )
+        change = tolerance.judged(self._fine.minus(self._coarse))
+        difference = share(change.value, self.scale)
+        noise = credible(share(change.standard_error, self.scale))
         chance = chance_deviation(difference)
-        # A path that blew up and stayed finite makes the noise as large as its error.
-        noise = np.minimum(noise, 1)
         self.bias = np.maximum(np.abs(difference) - (chance - 1) * noise, 0)
         self._disagreement = np.nan_to_num(self.bias - noise, nan=np.inf).max()
 
@@ -170,7 +173,7 @@ class Reference:
         self._spent += evals
 
 
-def _round_up(x: float) -> float:
+def round_up(x: float) -> float:
     """To two significant digits."""
     unit = 10 ** (math.floor(math.log10(x)) - 1)
     return math.ceil(x / unit) * unit

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import diffrax
 
 from .comparison import Verdict
+from .moments import KINDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +34,7 @@ class Trial:
     label: str
     dt: float
     mean: WorstError
-    spread: WorstError
+    spread: WorstError | None
     paths: int
     failed: int
     cause: str | None
@@ -48,11 +49,13 @@ class Calibration:
     **Attributes:**
 
     - `solver`, `dt`: the cheapest choice that was found right, or `None`.
-    - `advice`: one sentence: what to use, or why nothing was found right.
+    - `advice`: one sentence: what to use, or why nothing was found right. It names a
+        solver by the call that builds it, as does each trial's `label`.
     - `trials`: the table's rows, from cheap to dear. Each has `solver`, `label`, `dt`,
         `verdict`, `cost` in evaluations a path, `paths`, the number that `failed`, and
         the first failure's `cause`. Its `mean` and `spread` are the worst of their
-        kind, each with `observable`, `error` and `standard_error`.
+        kind, each with `observable`, `error` and `standard_error`. With
+        `spreads=False`, `spread` is `None`.
     - `rtol`: as given.
     - `spectral_radius`: the largest that the first paths met.
     - `reference_dt`, `reference_paths`: the reference's step and its number of paths.
@@ -69,11 +72,16 @@ class Calibration:
     reference_paths: int
     num_evals: int
 
+    @property
+    def _kinds(self) -> tuple[str, ...]:
+        return KINDS[: len(_errors(self.trials[0]))]
+
     def __repr__(self) -> str:
-        head = "Solver", "dt", "Worst mean", "Worst spread", "Paths", "Failed", "Cost"
-        rows = [(*head, "Verdict"), *map(_cells, self.trials)]
+        errors = [f"Worst {kind}" for kind in self._kinds]
+        head = "Solver", "dt", *errors, "Paths", "Failed", "Cost", "Verdict"
+        rows = [head, *map(_cells, self.trials)]
         widths = [max(map(len, column)) for column in zip(*rows)]
-        pads = [str.ljust] * 4 + [str.rjust] * 3 + [str.ljust]
+        pads = [str.ljust] * (2 + len(errors)) + [str.rjust] * 3 + [str.ljust]
         lines = [
             "  ".join(pad(x, n) for pad, x, n in zip(pads, row, widths)).rstrip()
             for row in rows
@@ -124,17 +132,21 @@ class Calibration:
         # Linear below `rtol`, where a bar may reach zero.
         ax.set_yscale("symlog", linthresh=self.rtol)
         ax.set_ylim(bottom=0)
-        ax.set(xlabel="Evaluations a path", ylabel="Worst error of a mean or a spread")
+        ax.set_xlabel("Evaluations a path")
+        ax.set_ylabel(f"Worst error of a {' or a '.join(self._kinds)}")
         ax.legend()
         return ax
+
+
+def _errors(trial: Trial) -> list[WorstError]:
+    return [worst for worst in (trial.mean, trial.spread) if worst is not None]
 
 
 def _cells(trial: Trial) -> tuple[str, ...]:
     return (
         trial.label,
         f"{trial.dt:.4g}",
-        str(trial.mean),
-        str(trial.spread),
+        *map(str, _errors(trial)),
         f"{trial.paths:,}",
         f"{100 * trial.failed / trial.paths:.3g}%",
         f"{trial.cost:,.0f}",
@@ -143,5 +155,5 @@ def _cells(trial: Trial) -> tuple[str, ...]:
 
 
 def _point(trial: Trial) -> tuple[float, float, float]:
-    worst = max(trial.mean, trial.spread, key=lambda worst: abs(worst.error))
+    worst = max(_errors(trial), key=lambda worst: abs(worst.error))
     return trial.cost, abs(worst.error), 2 * worst.standard_error

@@ -1,23 +1,31 @@
 """Tries the choices from cheap to dear, until no cheaper one than the best is left."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
 import diffrax
 
+from .._control.state import FAILURES
 from .candidate import Candidate
 from .comparison import Comparison
-from .reference import Reference
+from .labels import label
+from .reference import Reference, round_up
 from .runner import FIRST_PATHS, Runner
 from .solvers import Solvers, pilot_solvers, reference_solver
 from .tolerance import Tolerance
 
-# A solver's step is not halved beyond this share of the reference's.
+# Below this share of the reference's step, a step is halved only while its error falls.
 _FINEST = 1 / 32
+# Two halvings should quarter an error. If they leave this share of it, it has stalled.
+_STALLED = 0.9
 # After so many undecided steps in a row, the error may be the reference's own.
 _MOST_UNDECIDED = 3
+# If every path still fails after so many halvings, the model is taken to be at fault.
 _MOST_PILOT_HALVINGS = 10
+# The causes of failure that a short enough step always removes.
+_CURABLE = FAILURES[FAILURES.too_stiff], FAILURES[FAILURES.oscillatory]
 
 # Something that could be run next, and the least that the choice it serves can cost.
 _Task = tuple[float, Callable[[], None]]
@@ -55,6 +63,11 @@ class Search:
             min(tasks, key=lambda task: task[0])[1]()
 
     @property
+    def finest(self) -> list[Comparison]:
+        """Each solver at the shortest step that was tried."""
+        return [self._compare(row[-1]) for row in self._tried]
+
+    @property
     def reference_too_rough(self) -> bool:
         """Whether its uncertainty alone keeps every choice from being found right."""
         margin = 2 * self.reference.standard_error + self.reference.bias
@@ -70,7 +83,7 @@ class Search:
         runner, radius = self.runner, 0.0
         self._plan_reference(radius, noisy=False)
         pilots = pilot_solvers(self._solvers)
-        for halvings in range(_MOST_PILOT_HALVINGS + 1):
+        for halvings in itertools.count():
             dt, solved, last = self._dt0 / 2**halvings, False, None
             for solver in pilots:
                 last = self._candidate(solver, dt)
@@ -80,10 +93,15 @@ class Search:
             if solved:
                 break
             assert last is not None
-            hopeless = halvings == _MOST_PILOT_HALVINGS
-            if hopeless or 2 * len(pilots) * self._first_evals(last) > runner.left:
+            failure = f"Every path failed, at each step down to {dt:.3g}. {last.cause}"
+            hopeless = halvings >= _MOST_PILOT_HALVINGS and last.cause not in _CURABLE
+            if hopeless or not runner.problem.resolves(dt / 2):
+                raise RuntimeError(failure)
+            evals = 2 * len(pilots) * self._first_evals(last)
+            if evals > runner.left:
                 raise RuntimeError(
-                    f"Every path failed, at each step down to {dt:.3g}. {last.cause}"
+                    f"{failure} To try a shorter step, raise `max_evals` to at least "
+                    f"{round_up(runner.spent + evals):.2g}."
                 )
         for solver, row in zip(self._solvers, self._tried):
             if not row:
@@ -97,10 +115,11 @@ class Search:
         self.reference.check_budget(noisy)
 
     def _candidate(self, solver: diffrax.AbstractSolver, dt: float) -> Candidate:
-        candidate = Candidate(self.runner, solver, dt)
-        for listed, row in zip(self._solvers, self._tried):
-            if listed is solver:
-                row.append(candidate)
+        places = [i for i, listed in enumerate(self._solvers) if listed is solver]
+        name = label(solver, f"solvers[{min(places, default=0)}]")
+        candidate = Candidate(self.runner, solver, name, dt)
+        for i in places:
+            self._tried[i].append(candidate)
         return candidate
 
     def _first_evals(self, candidate: Candidate) -> float:
@@ -112,7 +131,9 @@ class Search:
                 yield comparison.candidate.cost, add
         last = row[-1].candidate
         # Half the step costs more, and at most twice as much.
-        if last.cost >= best or last.dt / self.reference.dt < 2 * _FINEST:
+        if last.cost >= best or not self.runner.problem.resolves(last.dt / 2):
+            return
+        if last.dt / self.reference.dt < 2 * _FINEST and not _converging(row):
             return
         if 2 * self._first_evals(last) > self.runner.left:
             self.out_of_budget = True
@@ -147,3 +168,11 @@ class Search:
             self.out_of_budget = True
             return None
         return max(options, key=lambda option: option[0])[1]
+
+
+def _converging(row: list[Comparison]) -> bool:
+    """Whether a still shorter step promises a smaller error."""
+    earlier, last = row[-3:][0], row[-1]
+    if last.candidate.moments.failed:
+        return last.candidate.cause in _CURABLE
+    return last.worst_error < _STALLED * earlier.worst_error

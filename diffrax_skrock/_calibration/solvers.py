@@ -1,14 +1,11 @@
-"""Which solvers are tried, which one checks them, and what they are called."""
+"""Which solvers are tried, and which one checks them."""
 
-import inspect
 from collections.abc import Sequence
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._control.power_iteration import PowerIteration
 from .._control.stage_controller import StageController
 from .._solvers.balanced import BalancedSKROCK
 from .._solvers.base import is_stabilized
@@ -56,19 +53,6 @@ def with_traced_taper(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     if taper is None:
         return solver
     return eqx.tree_at(lambda s: s.taper, solver, jnp.asarray(float(taper)))
-
-
-def label(x: Any) -> str:
-    """The call that builds a solver, without the options that have their default."""
-    if not (is_stabilized(x) or isinstance(x, StageController | PowerIteration)):
-        return eqx.tree_pformat(x.tolist() if eqx.is_array(x) else x, width=1000)
-    cls: Any = type(x)
-    default, options = cls(), []
-    for name in inspect.signature(cls.__init__).parameters:
-        value = getattr(x, name, None)
-        if not eqx.tree_equal(value, getattr(default, name, None)):
-            options.append(f"{name}={label(value)}")
-    return f"{cls.__name__}({', '.join(options)})"
 
 
 def _is_stratonovich(solver: diffrax.AbstractSolver) -> bool:

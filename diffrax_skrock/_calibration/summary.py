@@ -3,6 +3,7 @@
 import numpy as np
 
 from .comparison import Comparison
+from .forecast import needed_budget
 from .moments import KINDS
 from .report import Calibration, Trial, WorstError
 from .search import Search
@@ -42,7 +43,7 @@ def _trial(search: Search, comparison: Comparison) -> Trial:
         label=candidate.label,
         dt=candidate.dt,
         mean=worst(0),
-        spread=worst(1),
+        spread=worst(1) if search.tolerance.spreads else None,
         paths=candidate.moments.paths,
         failed=candidate.moments.failed,
         cause=candidate.cause,
@@ -52,9 +53,11 @@ def _trial(search: Search, comparison: Comparison) -> Trial:
 
 
 def _use(search: Search, best: Trial) -> str:
+    judged = "mean and spread" if search.tolerance.spreads else "mean"
+    # The step has all its digits, since a rounded one can add a step to the solve.
     advice = (
-        f"Use {best.label} with dt = {best.dt:g}, the cheapest choice found to have "
-        f"every mean and spread within {100 * search.tolerance.rtol:g}%"
+        f"Use {best.label} with dt = {best.dt!r}, the cheapest choice found to have "
+        f"every {judged} within {100 * search.tolerance.rtol:g}%"
     )
     if search.out_of_budget:
         return f"{advice}; a larger `max_evals` might find a cheaper one."
@@ -63,6 +66,8 @@ def _use(search: Search, best: Trial) -> str:
 
 def _why_none(search: Search, trials: tuple[Trial, ...]) -> str:
     reference, start = search.reference, "No choice was found right"
+    evals = needed_budget(search)
+    more_budget = f"raise `rtol` or raise `max_evals` to about {evals:.2g}"
     if search.reference_too_rough:
         margin = 2 * reference.standard_error + reference.bias
         kind, entry = worst = np.unravel_index(np.argmax(margin), margin.shape)
@@ -70,17 +75,22 @@ def _why_none(search: Search, trials: tuple[Trial, ...]) -> str:
         if reference.bias[worst] > 2 * reference.standard_error[worst]:
             return (
                 f"{start}, because the reference's {name} still changes with its step: "
-                "set `atol` if it is near zero, or else lower `dt0` or raise "
-                "`max_evals`."
+                f"set `atol` if it is near zero, or else lower `dt0`, {more_budget}."
             )
+        capped = reference.paths >= search.tolerance.most_paths
         return (
             f"{start}, because {reference.paths:,} paths of the reference leave the "
-            f"{name} uncertain by {margin[worst]:.0%}: raise `rtol` or `max_evals`, or "
-            "observe something with lighter tails."
+            f"{name} uncertain by {margin[worst]:.0%}: observe something with lighter "
+            f"tails, or {'raise `rtol`' if capped else more_budget}."
         )
     if search.out_of_budget:
-        return f"{start} within the budget: raise `max_evals` or `rtol`."
+        return f"{start} within the budget: {more_budget}."
     finest = min((trial.dt for trial in trials), key=abs)
+    if not search.runner.problem.resolves(finest / 2):
+        return (
+            f"{start}, down to dt = {finest:.3g}, which is near the round-off in the "
+            "times: use float64 or times nearer to 0, or raise `rtol`."
+        )
     return (
         f"{start}, down to dt = {finest:.3g}: raise `rtol`, set `atol` for an "
         "observable near zero, or try other `solvers`."

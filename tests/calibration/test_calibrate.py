@@ -3,33 +3,42 @@
 import math
 import re
 import sys
-import time
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import lineax as lx
 import numpy as np
 import pytest
+import scipy.linalg
 from matplotlib.figure import Figure
 
 import diffrax_skrock as sk
+from diffrax_skrock._calibration import progress, search
+from diffrax_skrock._calibration.batches import candidate_batch
+from diffrax_skrock._calibration.problem import checked_problem
 
 RATE = 400.0
 TRACES = []
+Y0 = {"x": np.array([1.0, 0.0, 2.0]), "realized": 0.0}
+# For the tests that need a report, and do not mind which.
+QUICK = dict(rate=20.0, rtol=0.5, solvers=[sk.SKROCK()])
 
 
 def drift(t, y, args):
     slow, noisy, relaxing = y["x"]
+    rate, feedback, offset = args["rate"], args["feedback"], relaxing - 1
+    fast = -rate * noisy - feedback * offset, feedback * noisy - rate * offset
     return {
-        "x": jnp.stack([-slow, -RATE * noisy, RATE * (1 - relaxing)]),
+        "x": jnp.stack([-slow, *fast]),
         "realized": args["weight"] * noisy**2 + jnp.minimum(jnp.sqrt(args["root"]), 0),
     }
 
 
 def diffusion(t, y, args):
-    x = jnp.stack([0.5, args["spread"] * math.sqrt(2 * RATE), 0.0])
+    x = jnp.stack([0.5, args["spread"] * jnp.sqrt(2 * args["rate"]), 0.0])
     return lx.DiagonalLinearOperator({"x": x, "realized": jnp.zeros(())})
 
 
@@ -44,17 +53,22 @@ def observe(sol):
     return {"x": sol.ys["x"][0], "realized": sol.ys["realized"][0]}
 
 
-def calibrate(*, spread=1.0, weight=0.0, root=0.0, seed=0, **options):
-    args = {"spread": spread, "weight": weight, "root": root}
+def args_of(options):
+    """Takes the model's parameters out of `options`."""
+    args = dict(rate=RATE, feedback=0.0, spread=1.0, weight=0.0, root=0.0)
+    return {name: jnp.asarray(options.pop(name, x)) for name, x in args.items()}
+
+
+def calibrate(*, seed=0, **options):
     defaults = dict(
         terms=terms,
         t0=0,
         t1=1,
         dt0=0.05,
-        y0={"x": jnp.array([1.0, 0.0, 2.0]), "realized": 0.0},
+        y0=Y0,
         observe=observe,
         key=jr.key(seed),
-        args=jax.tree.map(jnp.asarray, args),
+        args=args_of(options),
         solvers=[sk.SKROCK(), sk.BalancedSKROCK()],
         progress=False,
     )
@@ -126,8 +140,9 @@ def test_tapers_share_a_compilation(noisy):
 
 def test_one_key_gives_one_report_and_another_compiles_nothing(noisy):
     before = len(TRACES)
-    assert str(calibrate(key=jr.PRNGKey(0))) == str(noisy)
-    assert str(calibrate(seed=1)) != str(noisy)
+    first = str(calibrate(**QUICK))
+    assert str(calibrate(key=jr.PRNGKey(0), **QUICK)) == first
+    assert str(calibrate(seed=1, **QUICK)) != first
     assert len(TRACES) == before
 
 
@@ -151,13 +166,63 @@ def test_plot(noisy, monkeypatch):
         noisy.plot()
 
 
-def test_progress_bar(monkeypatch, capsys):
-    # The bar shows only in a long call, so let time fly.
-    monkeypatch.setattr(time, "monotonic", lambda: 1e6 * time.perf_counter())
-    calibrate(spread=0.0, progress=False)
-    assert capsys.readouterr().err == ""
-    calibrate(spread=0.0, progress=True)
-    assert "of max_evals: SKROCK() at dt = 0.05" in capsys.readouterr().err
+@pytest.mark.parametrize("asked", [False, True])
+@pytest.mark.parametrize("terminal", [False, True])
+def test_the_progress_bar_shows_only_in_a_terminal(
+    asked, terminal, monkeypatch, capsys
+):
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    calibrate(progress=asked, **QUICK)
+    shown = capsys.readouterr().err
+    assert "% of max_evals" in shown if asked and terminal else shown == ""
+
+
+def test_the_advice_builds_the_same_solver_and_step():
+    report = calibrate(dt0=1 / 30, **QUICK)
+    solver, dt = re.match(r"Use (.+) with dt = (\S+),", report.advice).groups()
+    assert eqx.tree_equal(eval(solver, vars(sk).copy()), report.solver)
+    assert float(dt) == report.dt
+
+
+def test_means_alone_need_no_balanced_solver(noisy):
+    # The fast mode's mean is zero under any solver.
+    report = calibrate(spreads=False, rtol=0.2)
+    assert (report.solver, report.dt) == (sk.SKROCK(), 0.05)
+    assert trial_of(noisy, "SKROCK()", 0.05).spread.error < -0.2
+    assert all(trial.spread is None for trial in report.trials)
+    assert "spread" not in str(report) and "every mean within 20%" in report.advice
+    assert report.plot(Figure().subplots()).get_ylabel() == "Worst error of a mean"
+
+
+def test_means_alone_still_see_a_variance_that_feeds_a_mean():
+    report = calibrate(weight=1.0, spreads=False, rtol=0.3)
+    plain = trial_of(report, "SKROCK()", 0.05)
+    assert (plain.verdict, plain.mean.observable) == ("wrong", "realized")
+    assert type(report.solver) is sk.BalancedSKROCK
+
+
+def test_fast_feedback_is_right_with_the_budget_that_the_advice_names():
+    # The fast eigenvalues are −10 ± 25i.
+    model = dict(rate=10.0, feedback=25.0)
+    options = model | dict(dt0=1 / 80, rtol=0.3, solvers=[sk.SKROCK()])
+    short = calibrate(max_evals=2e5, **options)
+    assert short.solver is None and short.num_evals <= 2e5
+    budget = float(re.search(r"`max_evals` to about (\S+)\.$", short.advice)[1])
+    report = calibrate(max_evals=budget, **options)
+    assert report.solver is not None, str(report)
+    assert budget < 10 * report.num_evals
+
+    saveat = diffrax.SaveAt(t1=True)
+    problem = checked_problem(terms, 0, 1, 0.05, Y0, observe, args_of(model), saveat)
+    run = lambda keys: candidate_batch(
+        problem, report.solver, jnp.asarray(report.dt, float), keys
+    )
+    batches = map(run, jr.split(jr.key(1), (4, 256)))
+    fast = np.concatenate([batch.observables["x"][:, 1:] for batch in batches])
+    jacobian, noise = np.array([[-10, -25], [25, -10]]), np.diag([20, 0])
+    truth = np.diag(scipy.linalg.solve_continuous_lyapunov(jacobian, -noise)) ** 0.5
+    assert abs(fast.std(0) / truth - 1).max() < 0.3 + 3 / math.sqrt(2 * len(fast))
 
 
 def test_a_small_budget_is_refused_with_one_that_would_do():
@@ -168,7 +233,7 @@ def test_a_small_budget_is_refused_with_one_that_would_do():
     assert report.num_evals <= least
     # Too few paths to be sure of anything, which it says.
     assert (report.solver, report.dt) == (None, None)
-    assert "`max_evals`" in report.advice
+    assert "`max_evals` to about" in report.advice
 
 
 def test_a_model_that_always_fails_says_why():
@@ -191,6 +256,7 @@ def test_a_model_that_always_fails_says_why():
         (dict(key=0), "`key`"),
         (dict(rtol=0), "`rtol`"),
         (dict(atol=-1), "`atol`"),
+        (dict(spreads="no"), "`spreads`"),
         (dict(max_evals=0), "`max_evals`"),
         (dict(batch_size=0), "`batch_size`"),
         (dict(progress="yes"), "`progress`"),
@@ -219,7 +285,7 @@ LIMITED = sk.SKROCK(stages=sk.StageController(max_stages=4))
 def backward_terms(key, dt):
     return diffrax.MultiTerm(
         sk.SlowTerm(lambda t, y, args: y.at[1].set(0)),
-        diffrax.ODETerm(lambda t, y, args: (100 * (y - 1)).at[0].set(0)),
+        diffrax.ODETerm(lambda t, y, args: (args * (y - 1)).at[0].set(0)),
     )
 
 
@@ -228,13 +294,14 @@ def observe_backward(sol):
     return {"slow": sol.ys[:, 0], "offset": sol.ys[-1, 1] - 1}
 
 
-def calibrate_backward(offset=0.0, **options):
+def calibrate_backward(offset=0.0, rate=100, **options):
     return sk.calibrate(
         backward_terms,
         *np.array([0, -1, -0.5], np.float32),
         jnp.array([1, 1 + offset], jnp.float32),
         observe_backward,
         key=jr.key(0),
+        args=jnp.float32(rate),
         saveat=diffrax.SaveAt(ts=TS),
         solvers=[LIMITED],
         progress=False,
@@ -253,6 +320,20 @@ def test_without_noise_the_errors_are_exact():
             assert trial.mean.observable == "slow[1]"
             assert trial.mean.error == pytest.approx(euler(-trial.dt), abs=1e-3)
             assert (trial.spread.error, trial.spread.standard_error) == (0, 0)
+
+
+def test_goes_on_below_the_references_step_while_the_error_falls(monkeypatch):
+    monkeypatch.setattr(search, "_FINEST", 1 / 2)
+    report = calibrate_backward(rate=1, rtol=0.02, max_evals=1e6)
+    print(report)
+    # Euler's relative error is h/2.
+    assert report.dt in (-1 / 32, -1 / 64)
+    assert report.dt / report.reference_dt < 1 / 2
+
+
+def test_steps_that_are_all_too_stiff_end_with_a_budget():
+    with pytest.raises(RuntimeError, match="`max_stages`.* raise `max_evals` to at"):
+        calibrate_backward(rate=1e9, max_evals=1e7)
 
 
 def test_failed_paths_make_a_choice_wrong_and_are_reported():

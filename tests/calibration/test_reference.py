@@ -1,5 +1,6 @@
 """The reference's method, its statistics and its uncertainty, against closed forms."""
 
+import dataclasses
 import math
 from types import SimpleNamespace
 
@@ -141,19 +142,21 @@ def test_the_noise_that_paired_paths_share_cancels():
     assert difference.standard_error.max() < 1e-12
 
 
-def verdict(truth, found, noise=0.0, bias=0.0, failed=0):
+def verdict(truth, found, noise=0.0, bias=0.0, failed=0, spreads=True):
+    tolerance = dataclasses.replace(TOLERANCE, spreads=spreads)
     truth, found = (np.array(x, float).reshape(2, -1) for x in (truth, found))
+    scale = tolerance.scale(truth)
     reference = SimpleNamespace(
-        estimate=Estimate(truth, 0 * truth),
-        scale=TOLERANCE.scale(truth),
-        standard_error=0 * truth,
-        bias=np.full_like(truth, bias),
+        estimate=tolerance.judged(Estimate(truth, 0 * truth)),
+        scale=scale,
+        standard_error=0 * scale,
+        bias=np.full_like(scale, bias),
     )
     candidate = SimpleNamespace(
         estimate=Estimate(found, np.full_like(found, noise)),
         moments=SimpleNamespace(failed=failed),
     )
-    return Comparison(candidate, reference, TOLERANCE).verdict
+    return Comparison(candidate, reference, tolerance).verdict
 
 
 @pytest.mark.parametrize(
@@ -167,6 +170,12 @@ def verdict(truth, found, noise=0.0, bias=0.0, failed=0):
         ((1, 1), (1, 1.15), dict(bias=0.06), "undecided"),
         ((1, 1), (1, 1), dict(failed=1), "wrong"),
         ((1, 1), (1, math.nan), {}, "wrong"),
+        # One path that blew up makes an error and its noise both huge.
+        ((1, 1), (1e3, 1e3), dict(noise=1e3), "wrong"),
+        ((1, 1), (1e200, math.nan), dict(noise=math.nan, spreads=False), "wrong"),
+        ((1, 1), (1, 1.8), dict(noise=0.6), "undecided"),
+        ((1, 1), (1, 0.1), dict(spreads=False), "right"),
+        ((1, 1), (1.2, 1), dict(spreads=False), "wrong"),
         # A mean near zero is judged against the spread, and the reverse.
         ((1e-3, 1), (0.05, 1), {}, "right"),
         ((1, 1e-15), (1, 1e-3), {}, "right"),
