@@ -6,9 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax.tree_util as jtu
 
-from .._control.spectral_radius import PowerIteration
-from .._control.stage_controller import StageController
-from .._solvers.base import is_stabilized
+# A larger array would drown the table.
+_MOST_ENTRIES = 8
 
 
 class _Source(str):
@@ -23,10 +22,10 @@ def label(x: Any, where: str) -> str:
 
     A part that has no source text, such as a lambda, is written as such an expression.
     """
-    if is_stabilized(x) or isinstance(x, StageController | PowerIteration):
-        options = (f"{k}={label(v, f'{where}.{k}')}" for k, v in _arguments(x).items())
+    if _is_ours(x) and (arguments := _arguments(x)) is not None:
+        options = (f"{k}={label(v, f'{where}.{k}')}" for k, v in arguments.items())
         return f"{type(x).__name__}({', '.join(options)})"
-    if eqx.is_array(x):
+    if eqx.is_array(x) and x.size <= _MOST_ENTRIES:
         return f"jnp.array({x.tolist()})" if x.ndim else repr(x.tolist())
     if x is None or isinstance(x, int | float | str):
         return repr(x)
@@ -38,8 +37,14 @@ def label(x: Any, where: str) -> str:
     return where
 
 
-def _arguments(x: Any) -> dict[str, Any]:
-    """The fewest arguments with which its class builds `x` again."""
+def _is_ours(x: Any) -> bool:
+    """Whether its class is one of this package's, or derives from one."""
+    package = __name__.partition(".")[0]
+    return any(cls.__module__.partition(".")[0] == package for cls in type(x).__mro__)
+
+
+def _arguments(x: Any) -> dict[str, Any] | None:
+    """The fewest arguments with which its class builds `x` again, if it keeps them."""
     parameters = inspect.signature(type(x).__init__).parameters
     given = {}
     for name, parameter in list(parameters.items())[1:]:
@@ -50,6 +55,14 @@ def _arguments(x: Any) -> dict[str, Any]:
     # and yet differs from `SKROCK(damping=0.05)`. Only building both tells them apart.
     for name in [name for name in given if parameters[name].default is None]:
         others = {k: v for k, v in given.items() if k != name}
-        if eqx.tree_equal(type(x)(**others), x):
+        if _builds(others, x):
             given = others
-    return given
+    return given if _builds(given, x) else None
+
+
+def _builds(arguments: dict[str, Any], x: Any) -> bool:
+    try:
+        return bool(eqx.tree_equal(type(x)(**arguments), x))
+    except (TypeError, ValueError):
+        # A user's subclass may need an argument that it does not keep.
+        return False

@@ -67,3 +67,19 @@ def test_any_option_of_a_controller_is_written():
     solver = sk.SKROCK(stages=WithOptions(scales, flag=True))
     text = label(solver, "solver")
     assert eqx.tree_equal(rebuilt(text, WithOptions=WithOptions), solver)
+
+
+def test_a_large_array_is_not_written_out():
+    solver = sk.SKROCK(stages=WithOptions(jnp.ones(100)))
+    expected = "SKROCK(stages=WithOptions(scales=solver.stages.scales))"
+    assert label(solver, "solver") == expected
+
+
+class Forgetful(sk.StageController):
+    def __init__(self, points):
+        super().__init__(spectral_radius=4.0 * points**2)
+
+
+def test_a_part_that_does_not_keep_its_arguments_is_taken_from_the_users_solver():
+    solver = sk.SKROCK(stages=Forgetful(10))
+    assert label(solver, "solver") == "SKROCK(stages=solver.stages)"
