@@ -7,6 +7,7 @@ import numpy as np
 
 from .batches import reference_batch
 from .moments import Estimate, Moments, Statistics
+from .problem import save_times
 from .runner import FIRST_PATHS, Runner
 from .tolerance import Tolerance, chance_deviation, credible, share
 from .trapezoid import EVALS_PER_STEP, AbstractTrapezoid
@@ -47,9 +48,11 @@ class Reference:
         self.radius = radius
         span = runner.problem.span
         # Where nothing is stiff, it is still finer than the step that it judges.
-        self._start(
-            2 * math.ceil(max(abs(span) * radius / _RESOLUTION, span / dt0) / 2)
-        )
+        steps = max(abs(span) * radius / _RESOLUTION, span / dt0)
+        # Both solves of a pair also step to each saved time. With fewer steps than
+        # this they could take the same ones, and would agree however wrong they were.
+        saved = sum(ts.size for ts in save_times(runner.problem.saveat))
+        self._start(2 * max(math.ceil(steps / 2), saved))
 
     @property
     def dt(self) -> float:
@@ -75,7 +78,7 @@ class Reference:
             least = round_up(max(evals / SHARE_OF_BUDGET, evals + runner.spent))
             shorter = abs(runner.problem.span) * runner.max_evals / least
             raise ValueError(
-                f"The drift's spectral radius reaches {self.radius:.3g}, so the "
+                f"The drift's spectral radius reaches {self.radius:.3g}, and the "
                 f"reference needs {self._steps:,} steps on each of at least {paths:,} "
                 f"paths, which `max_evals={runner.max_evals:.3g}` does not allow. "
                 f"Calibrate on an interval shorter than {shorter:.2g}, or raise "

@@ -119,6 +119,7 @@ def test_a_realized_variance_needs_a_shorter_step():
     assert report.dt is not None and report.dt < 0.25, str(report)
 
 
+@pytest.mark.extended
 def test_default_solvers():
     report = calibrate(solvers=None)
     assert {trial.label for trial in report.trials} == {
@@ -325,10 +326,17 @@ def test_without_noise_the_errors_are_exact():
 def test_goes_on_below_the_references_step_while_the_error_falls(monkeypatch):
     monkeypatch.setattr(search, "_FINEST", 1 / 2)
     report = calibrate_backward(rate=1, rtol=0.02, max_evals=1e6)
-    print(report)
     # Euler's relative error is h/2.
     assert report.dt in (-1 / 32, -1 / 64)
     assert report.dt / report.reference_dt < 1 / 2
+
+
+def test_the_reference_is_checked_even_if_every_step_is_saved():
+    # Nothing is stiff, and `dt0` is the distance between the saved times.
+    report = calibrate_backward(rate=1, rtol=0.02)
+    for trial in report.trials:
+        euler = (1 + trial.dt) ** (-1 / trial.dt) * math.e - 1
+        assert abs(trial.mean.error - euler) <= 2 * trial.mean.standard_error
 
 
 def test_steps_that_are_all_too_stiff_end_with_a_budget():
