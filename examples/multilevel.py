@@ -1,7 +1,7 @@
 """Multilevel Monte Carlo with SK-ROCK, on the heat equation du = u_xx dt + dW.
 
-The noise is white in space and time, u(0, x) = sin πx, and u is zero at both ends. It
-estimates the mean of (∫u dx)² at the end, which is known exactly on this grid.
+The noise is white in space and time, u(0, x) = 10 sin πx, and u is zero at both ends.
+It estimates the mean of (∫u dx)² at the end, which is known exactly on this grid.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from tqdm import tqdm
 
 import diffrax_skrock as sk
 
-N, T1, COARSEST, BATCH = 63, 0.25, 4, 256
+N, HEIGHT, T1, COARSEST, BATCH = 63, 10, 0.25, 8, 128
 X = np.arange(1, N + 1) / (N + 1)
 
 
@@ -38,7 +38,7 @@ def exact() -> float:
     rates = (2 * (N + 1) * np.sin(np.pi * X / 2)) ** 2
     weights = np.sin(np.pi * np.outer(np.arange(1, N + 1), X)).sum(1) / (N + 1)
     variance = weights**2 @ (-np.expm1(-2 * rates * T1) / rates)
-    return variance + (weights[0] * np.exp(-rates[0] * T1)) ** 2
+    return variance + (HEIGHT * weights[0] * np.exp(-rates[0] * T1)) ** 2
 
 
 @eqx.filter_jit
@@ -52,7 +52,7 @@ def solve(dt: Array, cell: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         t0=0,
         t1=T1,
         dt0=dt,
-        y0=jnp.sin(jnp.pi * X),
+        y0=HEIGHT * jnp.sin(jnp.pi * X),
         saveat=diffrax.SaveAt(t1=True, solver_state=True),
     )
     state = sol.solver_state
@@ -85,7 +85,7 @@ def multilevel(
 ) -> tuple[tuple[Samples, ...], tuple[Samples, ...]]:
     """`sample` at each level, with the cheapest paths for this standard error."""
     pilot_keys, keys = jr.split(key, (2, levels))
-    pilot = [sample(n, 2 * BATCH, pilot_keys[n])[1] for n in range(levels)]
+    pilot = [sample(n, BATCH, pilot_keys[n])[1] for n in range(levels)]
     variance, cost = np.array([(x.values.var(), x.cost) for x in pilot]).T
     paths = np.sqrt(variance / cost) * np.sqrt(variance * cost).sum() / error**2
     return tuple(zip(*map(sample, range(levels), paths, keys)))
@@ -114,7 +114,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="three levels, few paths")
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args()
-    levels, error = (3, 5e-4) if options.quick else (7, 5e-5)
+    levels, error = (3, 2e-2) if options.quick else (7, 1.5e-3)
     plain, changes = multilevel(levels, error, jr.key(0))
 
     print("steps    paths  mean change  its variance  evaluations a path")
@@ -123,8 +123,8 @@ def main() -> None:
         print(f"{counts}{x.mean():13.2e}{x.var():14.2e}{cost:20,.0f}")
     mean = sum(x.mean() for x, _ in changes)
     variance = sum(x.var() / len(x) for x, _ in changes)
-    print(f"Estimate {mean:.5f} ± {variance**0.5:.5f}, exact {exact():.5f}.")
-    work = sum((len(x) + 2 * BATCH) * cost for x, cost in changes)
+    print(f"Estimate {mean:.4f} ± {variance**0.5:.4f}, exact {exact():.4f}.")
+    work = sum((len(x) + BATCH) * cost for x, cost in changes)
     # The finest step alone has the same bias, and needs these paths for the same noise.
     single = plain[-1].values.var() / variance * plain[-1].cost
     print(f"It took {work:.2g} evaluations, with the pilot paths.")

@@ -16,7 +16,7 @@ from support import slope
 
 import diffrax_skrock as sk
 
-LEVELS, ERROR = 5, 3e-4
+LEVELS, ERROR = 4, 6e-3
 
 
 @pytest.fixture(scope="module")
@@ -35,21 +35,22 @@ def test_the_estimate_is_right(example, changes):
     a = (n + 1) ** 2 * (np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1))
     limit = scipy.linalg.solve_continuous_lyapunov(a, -(n + 1) * np.eye(n))
     flow = scipy.linalg.expm(example.T1 * a)
-    mean = flow @ np.sin(np.pi * example.X)
+    mean = flow @ (example.HEIGHT * np.sin(np.pi * example.X))
     truth = (mean.sum() ** 2 + (limit - flow @ limit @ flow.T).sum()) / (n + 1) ** 2
     assert example.exact() == pytest.approx(truth)
 
     noise = sum(x.var() / len(x) for x in changes) ** 0.5
     assert noise < 1.25 * ERROR
     # At weak order 1, the bias that is left is as large as the last change.
-    bias = abs(changes[-1].mean())
-    assert abs(sum(x.mean() for x in changes) - truth) < bias + 3 * noise
+    estimate = sum(x.mean() for x in changes) + changes[-1].mean()
+    assert abs(estimate - truth) < 3 * noise
 
 
-def test_the_variance_of_a_change_falls_as_the_step_squared(changes):
-    # That is strong order 1. On separate paths the variance would not fall at all.
-    variances = [x.var() for x in changes[2:]]
-    assert slope(0.5 ** np.arange(2, LEVELS), variances) == pytest.approx(2, abs=0.5)
+def test_the_variance_of_a_change_falls_with_the_step(changes):
+    # The slow modes give it a slope of 2 and the unresolved ones 3/2. On separate paths
+    # it would not fall at all.
+    variances = [x.var() for x in changes[1:]]
+    assert 1.25 < slope(0.5 ** np.arange(1, LEVELS), variances) < 2.25
 
 
 @pytest.mark.extended
