@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from gallery_models import MODELS, references, report
 from gallery_models.runs import Solver, runner
+from tools.options import add_only
 from tools.timing import log
 
 import diffrax_skrock as sk
@@ -33,14 +34,7 @@ TAPER_MODELS = ("exp_ou", "conductances")
 
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--only",
-        nargs="+",
-        action="extend",
-        choices=MODELS,
-        metavar="MODEL",
-        help=f"any of: {', '.join(MODELS)}",
-    )
+    add_only(parser, "MODEL", MODELS)
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     mode.add_argument(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from sampler_tools.mixing import effective_share
+from sampler_tools.mixing import effective_share, gradients_per_step
 from tools.tables import figure, percent_from_one, print_table
 
 import diffrax_skrock as sk
@@ -52,7 +52,7 @@ def gaussian(quick: bool) -> None:
         ratios = precisions * np.asarray(chain.variance + chain.mean**2)
         by_level = [ratios[precisions == level] for level in levels]
         worst = max(by_level, key=lambda ratios: abs(ratios.mean() - 1))
-        cost = int(chain.num_grad_evals + chain.num_hvps) / int(chain.state.num_steps)
+        cost = gradients_per_step(chain)
         speed = effective_share(np.asarray(chain.samples)) / cost
         speeds = f"{cost:,.0f}", f"{1e6 * speed:.0f}", f"{speed / langevin:.0f}"
         return [dt, percent_from_one(worst), *speeds]

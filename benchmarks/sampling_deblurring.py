@@ -19,7 +19,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 from sampler_tools import baselines
-from sampler_tools.mixing import effective_share
+from sampler_tools.mixing import effective_share, gradients_per_step
 from tools.tables import figure, percent_from_one, print_table
 
 import diffrax_skrock as sk
@@ -51,8 +51,7 @@ def stabilized(
     )
     if chain.diverged:
         raise SystemExit(sk.FAILURES[chain.failure])
-    gradients = int(chain.num_grad_evals + chain.num_hvps)
-    return np.asarray(chain.samples), gradients / int(chain.state.num_steps)
+    return np.asarray(chain.samples), gradients_per_step(chain)
 
 
 def myula(

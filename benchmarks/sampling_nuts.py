@@ -18,7 +18,7 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array
 from sampler_tools import baselines
-from sampler_tools.mixing import effective_share
+from sampler_tools.mixing import effective_share, gradients_per_step
 from tools.tables import figure, print_table
 
 import diffrax_skrock as sk
@@ -53,9 +53,8 @@ def stabilized(
     target: regression.Posterior, covariance: Array, dt: float, count: int, length: int
 ) -> Draws:
     chains = [chain_of(target, covariance, dt, 1 + n, length) for n in range(count)]
-    gradients = sum(int(chain.num_grad_evals + chain.num_hvps) for chain in chains)
     samples = np.stack([chain.samples for chain in chains], axis=1)
-    return samples, gradients * length / (BURN_IN + length)
+    return samples, length * sum(map(gradients_per_step, chains))
 
 
 def nuts(
@@ -83,8 +82,7 @@ def main() -> None:
         samples, gradients = draws
         if lost := np.isnan(samples[-1, :, 0]).sum():
             return [f"{lost} of {samples.shape[1]} chains diverged", "", "", ""]
-        deviations = samples - samples.mean(axis=(0, 1))
-        ess = min(map(effective_share, np.moveaxis(deviations, -1, 0)))
+        ess = min(map(effective_share, np.moveaxis(samples, -1, 0)))
         ess *= samples[..., 0].size
         standard = np.concatenate(samples - centre) @ axes
         spreads = standard.std(axis=0)

@@ -11,6 +11,7 @@ it times the solvers at the equal step, beside the same methods written by hand.
 import argparse
 from pathlib import Path
 
+from tools.options import add_only
 from tools.timing import log
 from work_precision import report
 from work_precision.measurements import run_problem
@@ -27,14 +28,7 @@ def shrink(problem: Problem) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--only",
-        nargs="+",
-        action="extend",
-        choices=PROBLEMS,
-        metavar="PROBLEM",
-        help=f"any of: {', '.join(PROBLEMS)}",
-    )
+    add_only(parser, "PROBLEM", PROBLEMS)
     parser.add_argument(
         "--quick",
         action="store_true",
