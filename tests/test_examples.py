@@ -57,7 +57,9 @@ EXAMPLES = [f.stem for f in sorted(ROOT.glob("examples/*.py")) if f.stem != "sha
 @pytest.mark.parametrize("name", EXAMPLES)
 @pytest.mark.by_default(name=["stochastic_heat", "langevin_sampling"])
 def test_example(name, tmp_path):
-    printed = run(ROOT / "examples" / f"{name}.py", "--quick", cwd=tmp_path)
+    # The first example is short as it is, and has no options.
+    options = [] if name == "stochastic_heat" else ["--quick"]
+    printed = run(ROOT / "examples" / f"{name}.py", *options, cwd=tmp_path)
     assert printed.strip()
     assert list(tmp_path.glob("output/*.png"))
 
