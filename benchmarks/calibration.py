@@ -19,13 +19,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import lineax as lx
 import numpy as np
 from gallery_models import MODELS, Model, references
 from gallery_models.estimates import Estimate, Estimates, estimate, relative_error
 from gallery_models.linear import with_linear_law
 from gallery_models.model import Observable, component
 from jaxtyping import Array, PRNGKeyArray
+from tools.options import add_only
 from tools.tables import duration, markdown, print_table, signed_percent
 
 import diffrax_skrock as sk
@@ -58,24 +58,12 @@ STUDIED = MODELS | {"relaxation": relaxation()}
 
 class Call(NamedTuple):
     model: Model
-    seed: int
     seconds: float
     # `None` if the budget was refused.
     report: sk.Calibration | None
     # Of the recommended choice, if there is one.
     choice: str | None
     true_error: Estimate | None
-
-
-def terms_of(model: Model, key: PRNGKeyArray, dt: Array) -> diffrax.AbstractTerm:
-    def diffusion(t: Array, y: Array, args: None) -> Array | lx.AbstractLinearOperator:
-        ones = jnp.ones(model.noise_shape)
-        if model.channels is None:
-            return lx.DiagonalLinearOperator(model.noise(y, ones))
-        return jax.jacfwd(model.noise, argnums=1)(y, ones)
-
-    path = sk.GridBrownianPath(0, model.t1, dt, model.noise_shape, key)
-    return sk.SDETerm(lambda t, y, args: model.drift(y), diffusion, path)
 
 
 def traced(observable: Observable, y: Array) -> Array:
@@ -96,7 +84,7 @@ def checker(
     @eqx.filter_jit
     @functools.partial(eqx.filter_vmap, in_axes=(None, None, 0))
     def solve(solver: diffrax.AbstractSolver, dt: Array, key: PRNGKeyArray) -> Array:
-        terms, y0 = terms_of(model, key, dt), jnp.array(model.y0, float)
+        terms, y0 = model.terms(key, dt), jnp.array(model.y0, float)
         sol = diffrax.diffeqsolve(
             terms, solver, 0, model.t1, dt, y0, max_steps=None, throw=False
         )
@@ -120,7 +108,7 @@ def checker(
 def study(name: str, seeds: int, verbose: bool) -> list[Call]:
     model = STUDIED[name]
     # The same two functions for every seed, so that the calls share compilations.
-    terms = functools.partial(terms_of, model)
+    terms = lambda key, dt: model.terms(key, dt)
     observables = model.means | model.spreads
     observe = lambda sol: {k: traced(f, sol.ys[0]) for k, f in observables.items()}
     arguments = terms, 0, model.t1, model.dt, jnp.array(model.y0, float), observe
@@ -144,7 +132,7 @@ def study(name: str, seeds: int, verbose: bool) -> list[Call]:
         if verbose and report is not None:
             print(report)
         print(f"{name}, seed {seed}, {duration(seconds)}: {outcome}", flush=True)
-        calls.append(Call(model, seed, seconds, report, choice, checked.get(choice)))
+        calls.append(Call(model, seconds, report, choice, checked.get(choice)))
     # No other model can use these programs, and together they fill the memory.
     jax.clear_caches()
     return calls
@@ -176,14 +164,7 @@ def first_verdicts(calls: list[Call]) -> list[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--only",
-        nargs="+",
-        action="extend",
-        choices=STUDIED,
-        metavar="MODEL",
-        help=f"any of: {', '.join(STUDIED)}",
-    )
+    add_only(parser, "MODEL", STUDIED)
     parser.add_argument("--seeds", type=int, default=10, help="calls for each model")
     parser.add_argument("--verbose", action="store_true", help="print every report")
     options = parser.parse_args()

@@ -1,6 +1,6 @@
 """The time and memory of a gradient through a stiff neural SDE, under each adjoint.
 
-    python benchmarks/gradients.py [--quick] [--batching NAME ...] [--adjoint NAME ...]
+    python benchmarks/gradients.py [--quick] [--stages S ...]
     python benchmarks/gradients.py --round-off
 
 Prints a Markdown table. The drift is −rates·y plus a tanh network with two hidden
@@ -10,7 +10,6 @@ here: the point is the cost of reversing stages. See `training.py` for one that 
 
 import argparse
 import functools as ft
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -27,8 +26,10 @@ from tools.timing import build, race
 import diffrax_skrock as sk
 
 DT = 1 / 16
-BATCHINGS = ("in-state", "grad-of-vmap", "vmap-of-grad")
-ADJOINTS = ("reversible", "default", "checkpointed")
+ADJOINTS = {
+    "`ReversibleAdjoint()`": sk.ReversibleAdjoint(),
+    "Default adjoint": diffrax.RecursiveCheckpointAdjoint(),
+}
 DAMPINGS = (0.05, 4.0, 20.0, 50.0, 80.0)
 
 
@@ -83,37 +84,16 @@ def loss(
     return jnp.sum(sol.ys**2), sol.solver_state.num_drift_evals
 
 
-def over_paths(fn: Callable) -> Callable:
-    """Maps `fn` over a batch of paths, and adds up its first output."""
-
-    def summed(
-        net: eqx.nn.MLP, y0: Array, key: PRNGKeyArray, setting: Setting
-    ) -> tuple[PyTree, Array]:
-        one = lambda y0, key: fn(net, y0, key, setting)
-        out, evaluations = jax.vmap(one)(y0, jr.split(key, len(y0)))
-        return jax.tree.map(lambda x: x.sum(0), out), evaluations.max()
-
-    return summed
-
-
-def program(batching: str, adjoint: diffrax.AbstractAdjoint | None) -> Callable:
-    """The gradient under `adjoint`, or the solve alone if it is `None`."""
-    fn = ft.partial(loss, adjoint=adjoint or diffrax.RecursiveCheckpointAdjoint())
-    grad = ft.partial(eqx.filter_grad, has_aux=True) if adjoint else lambda fn: fn
-    if batching == "in-state":
-        return grad(fn)
-    if batching == "grad-of-vmap":
-        return grad(over_paths(fn))
-    return over_paths(grad(fn))
-
-
-def named_adjoint(name: str, steps: int) -> tuple[str, diffrax.AbstractAdjoint]:
-    every = math.isqrt(steps)
-    return {
-        "reversible": ("`ReversibleAdjoint()`", sk.ReversibleAdjoint()),
-        "checkpointed": (f"`checkpoint_every={every}`", sk.ReversibleAdjoint(every)),
-        "default": ("default adjoint", diffrax.RecursiveCheckpointAdjoint()),
-    }[name]
+def loss_by_vmap(
+    net: eqx.nn.MLP,
+    y0: Array,
+    key: PRNGKeyArray,
+    setting: Setting,
+    adjoint: diffrax.AbstractAdjoint,
+) -> tuple[Array, Array]:
+    one = lambda y0, key: loss(net, y0, key, setting, adjoint)
+    losses, evaluations = jax.vmap(one)(y0, jr.split(key, len(y0)))
+    return losses.sum(), evaluations.max()
 
 
 def difference(a: PyTree, b: PyTree) -> float:
@@ -155,84 +135,52 @@ def round_off(steps: int, stages: list[int]) -> None:
     print_table(["damping", *(f"s = {s}" for s in stages)], rows)
 
 
-def time_and_memory(
-    inputs: tuple,
-    cases: dict[str, Setting],
-    batchings: list[str],
-    adjoints: dict[str, diffrax.AbstractAdjoint],
-    rounds: int,
-) -> None:
+def rows(
+    batch: str, fn: Callable, inputs: tuple, cases: dict[str, Setting]
+) -> Iterator[list]:
     # A stage controller picks s at run time, so one executable serves every case.
     first = next(iter(cases.values()))
-    compiled = ft.cache(lambda *how: build(program(*how), *inputs, first))
-    gaps = []
-
-    def rows(batching: str) -> Iterator[list]:
-        # Both orders of `vmap` and `grad` have the same solve.
-        solve = compiled(batching.replace("vmap-of-grad", "grad-of-vmap"), None)
-        programs = [solve, *(compiled(batching, a) for a in adjoints.values())]
-        for label, case in cases.items():
-            runs = {p: ft.partial(p.run, *inputs, case) for p in programs}
-            (_, evaluations), *grads = (run() for run in runs.values())
-            gaps.extend(difference(grad[0], grads[-1][0]) for grad in grads)
-            seconds = race(runs, rounds, budget=0.1)
-            cells = [
-                f"{seconds[p] / seconds[solve]:.1f}×, {p.temp_bytes / 1e6:.2f} MB"
-                for p in programs[1:]
-            ]
-            yield [batching, label, evaluations, duration(seconds[solve]), *cells]
-        yield [
-            batching,
-            "compile",
-            "",
-            *(f"{p.compile_seconds:.0f} s" for p in programs),
+    compiled = lambda fn, adjoint: build(
+        ft.partial(fn, adjoint=adjoint), *inputs, first
+    )
+    solve = compiled(fn, diffrax.RecursiveCheckpointAdjoint())
+    grads = [compiled(eqx.filter_grad(fn, has_aux=True), a) for a in ADJOINTS.values()]
+    for label, case in cases.items():
+        runs = {p: ft.partial(p.run, *inputs, case) for p in (solve, *grads)}
+        (_, evaluations), (ours, _), (default, _) = (run() for run in runs.values())
+        seconds = race(runs, turns=3, budget=0.1)
+        cells = [
+            f"{seconds[p] / seconds[solve]:.1f}×, {p.temp_bytes / 1e6:.2f} MB"
+            for p in grads
         ]
-
-    print("Each adjoint: gradient time over solve time, and temporary memory.")
-    header = ["batching", "s", "drift evaluations", "solve", *adjoints]
-    print_table(header, (row for batching in batchings for row in rows(batching)))
-    if len(adjoints) > 1:
-        print(
-            f"\nThe adjoints' gradients differ by at most {max(gaps):.0e} (relative)."
-        )
-
-
-def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a tiny smoke run")
-    parser.add_argument(
-        "--batching", nargs="+", choices=BATCHINGS, help="default: the first two"
-    )
-    parser.add_argument(
-        "--adjoint", nargs="+", choices=ADJOINTS, help="default: the first two"
-    )
-    parser.add_argument("--steps", type=int, help="steps in a solve (default: 16)")
-    parser.add_argument("--stages", nargs="+", type=int, help="default: 10 50 200")
-    parser.add_argument(
-        "--round-off", action="store_true", help="tabulate accuracy against damping"
-    )
-    return parser.parse_args()
+        gap = f"{difference(ours, default):.0e}"
+        yield [batch, label, evaluations, duration(seconds[solve]), *cells, gap]
+    times = [f"{p.compile_seconds:.0f} s" for p in (solve, *grads)]
+    yield [batch, "compile", "", *times, ""]
 
 
 def main() -> None:
-    options = parse_arguments()
-    quick = options.quick
-    size, width, batch = (4, 8, 4) if quick else (32, 128, 64)
-    steps = options.steps or (4 if quick else 16)
-    stages = options.stages or ([10, 50] if quick else [10, 50, 200])
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="a tiny smoke run")
+    parser.add_argument("--stages", nargs="+", type=int, default=[10, 50, 200])
+    parser.add_argument(
+        "--round-off", action="store_true", help="tabulate accuracy against damping"
+    )
+    options = parser.parse_args()
+    size, width, batch, steps = (4, 8, 4, 4) if options.quick else (32, 128, 64, 16)
     if options.round_off:
-        round_off(steps, stages)
-        return
+        return round_off(steps, options.stages)
 
-    cases = {str(s): setting(steps, s) for s in stages}
-    middle = stages[len(stages) // 2]
+    cases = {str(s): setting(steps, s) for s in options.stages}
+    middle = options.stages[len(options.stages) // 2]
     cases[f"{middle}, with a transient"] = setting(steps, middle, transient=True)
-    batchings = options.batching or list(BATCHINGS[: 1 if quick else 2])
-    names = options.adjoint or ADJOINTS[: 1 if quick else 2]
-    adjoints = dict(named_adjoint(name, steps) for name in names)
-    print(f"d = {size}, width {width}, batch {batch}, {steps} steps, float32.")
+    batches = [("In the state", loss), ("Under `vmap`", loss_by_vmap)]
+    batches = batches[:1] if options.quick else batches
     inputs = make_inputs(size, width, batch)
-    time_and_memory(inputs, cases, batchings, adjoints, rounds=1 if quick else 3)
+    print(f"d = {size}, width {width}, batch {batch}, {steps} steps, float32.")
+    print("Each adjoint: gradient time over solve time, and temporary memory.")
+    header = ["Batch", "s", "Drift evaluations", "Solve", *ADJOINTS, "Gradients' gap"]
+    print_table(header, (row for pair in batches for row in rows(*pair, inputs, cases)))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The bias and speed of `sample` on two stiff targets whose moments are known.
 
-    python benchmarks/sampling.py [--quick] [--target NAME]
+    python benchmarks/sampling.py [--quick] [--only TARGET ...]
 
 Prints Markdown tables of relative errors, each with one standard error.
 """
@@ -13,6 +13,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from sampler_tools.mixing import effective_share, gradients_per_step
+from tools.options import add_only
 from tools.tables import figure, percent_from_one, print_table
 
 import diffrax_skrock as sk
@@ -101,11 +102,11 @@ def main() -> None:
     targets = {"gaussian": gaussian, "ridge": ridge}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="a few short chains")
-    parser.add_argument("--target", choices=targets)
+    add_only(parser, "TARGET", targets)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
-    for name in [options.target] if options.target else targets:
+    for name in options.only or targets:
         print(f"\n## {name}")
         targets[name](options.quick)
 

@@ -3,8 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import diffrax
+import jax
+import jax.numpy as jnp
+import lineax as lx
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+import diffrax_skrock as sk
 
 # Takes states, with their components along the first axis, to one number each.
 Observable = Callable[[np.ndarray], np.ndarray]
@@ -44,6 +50,20 @@ class Model:
     @property
     def noise_shape(self) -> tuple[int]:
         return (self.channels or len(self.y0),)
+
+    def path(self, key: PRNGKeyArray, dt: ArrayLike) -> sk.GridBrownianPath:
+        return sk.GridBrownianPath(0, self.t1, dt, self.noise_shape, key)
+
+    def diffusion(self, y: Array) -> Array | lx.AbstractLinearOperator:
+        ones = jnp.ones(self.noise_shape)
+        if self.channels is None:
+            return lx.DiagonalLinearOperator(self.noise(y, ones))
+        return jax.jacfwd(self.noise, argnums=1)(y, ones)
+
+    def terms(self, key: PRNGKeyArray, dt: ArrayLike) -> diffrax.AbstractTerm:
+        drift = lambda t, y, args: self.drift(y)
+        diffusion = lambda t, y, args: self.diffusion(y)
+        return sk.SDETerm(drift, diffusion, self.path(key, dt))
 
 
 def component(index: int) -> Observable:

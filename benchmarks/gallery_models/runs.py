@@ -9,12 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import lineax as lx
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 from tools.implicit import implicit_step, solve_dense, solve_tridiagonal
-
-import diffrax_skrock as sk
 
 from .estimates import Estimates, estimate
 from .model import Model
@@ -37,16 +34,10 @@ class Run(NamedTuple):
 
 
 def _stabilized(
-    solver: diffrax.AbstractSolver, model: Model, path: diffrax.AbstractPath
+    solver: diffrax.AbstractSolver, model: Model, key: PRNGKeyArray
 ) -> tuple[Array, Array]:
-    def diffusion(t: Array, y: Array, args: None) -> Array | lx.AbstractLinearOperator:
-        ones = jnp.ones(model.noise_shape)
-        if model.channels is None:
-            return lx.DiagonalLinearOperator(model.noise(y, ones))
-        return jax.jacfwd(model.noise, argnums=1)(y, ones)
-
     sol = diffrax.diffeqsolve(
-        sk.SDETerm(lambda t, y, args: model.drift(y), diffusion, path),
+        model.terms(key, model.dt),
         solver,
         0,
         model.t1,
@@ -82,10 +73,9 @@ def runner(model: Model, paths: int) -> Callable[[Solver], Run]:
     def batch(solver: Solver, index: Array) -> tuple[Array, Array]:
         # Every solver gets the same Brownian paths.
         key = jr.fold_in(jr.key(0), index)
-        path = sk.GridBrownianPath(0, model.t1, model.dt, model.noise_shape, key)
         if solver is None:
-            return _implicit_euler(model, path), jnp.array(jnp.nan)
-        return _stabilized(solver, model, path)
+            return _implicit_euler(model, model.path(key, model.dt)), jnp.array(jnp.nan)
+        return _stabilized(solver, model, key)
 
     def run(solver: Solver) -> Run:
         firsts = range(0, paths, _BATCH)
