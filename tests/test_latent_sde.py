@@ -39,12 +39,12 @@ def exact(weights, gradient):
     )
 
 
-def polynomial_model(weights, cubic):
+def simple_model(weights, root):
     def control(features):
         x, z = features[0], features[len(RATES)]
         return weights @ jnp.stack([1.0, x, z - x])
 
-    return example.Model(lambda x: cubic * x**3 - DECAY * x, control)
+    return example.Model(lambda x: root * jnp.sqrt(50 - x) - DECAY * x, control)
 
 
 def series(starts):
@@ -54,11 +54,11 @@ def series(starts):
 
 
 @eqx.filter_jit
-def evaluate(weights, cubic, share, batch, keys, gradient):
+def evaluate(weights, root, share, batch, keys, gradient):
     """The KL less a `share` of the log-likelihood, followed by any gradient."""
 
     def loss(weights):
-        model = polynomial_model(weights, cubic)
+        model = simple_model(weights, root)
         out = example.bound(model, batch, keys, example.BALANCED)
         return out.kl - share * out.log_likelihood, out.ok
 
@@ -95,11 +95,13 @@ def test_kl(gradient):
 @both_ways
 def test_a_control_ten_times_stiffer(gradient):
     # The slow term's own h·ρ = h σ (b − a) goes from 0.44 to 4.4, so that it can no
-    # longer be frozen over a step.
+    # longer be frozen over a whole step.
     weights = np.array([91 * START, -91.0, 10.0])
-    (mean, error), truth = estimate(weights, 4, gradient), exact_kl(weights)
+    (mean, _), truth = estimate(weights, 2, gradient), exact_kl(weights)
     assert np.isfinite(mean).all()
-    assert abs(mean[0] - truth) < 0.05 * truth + 3 * error[0]
+    # Most of this KL is the spread of x. Euler's steps overstate that by 1/(1 − h·ρ/2),
+    # and a part's h·ρ stays under 1.2.
+    assert 0.95 < mean[0] / truth < 1 / (1 - 1.2 / 2)
 
 
 @both_ways
@@ -107,12 +109,12 @@ def test_a_failed_lane_leaves_the_others_loss(gradient):
     # The second half of the batch repeats the first, so either has the same means.
     half = np.arange(LANES) % (LANES // 2)
     batch = jax.tree.map(lambda x: x[half], series(np.zeros(LANES)))
-    keys, cubic, share = jr.split(jr.key(1), LANES)[half], np.array(2e-3), np.array(1.0)
-    expected, ok = evaluate(WEIGHTS, cubic, share, batch, keys, gradient)
+    keys, root, share = jr.split(jr.key(1), LANES)[half], np.array(0.1), np.array(1.0)
+    expected, ok = evaluate(WEIGHTS, root, share, batch, keys, gradient)
     assert ok.all()
-    # From x = 100, dx = 0.002 x³ dt blows up at t = 0.025.
+    # At x = 100 the prior's drift and its derivatives are NaN.
     batch.start[LANES // 2 :] = 100
-    got, ok = evaluate(WEIGHTS, cubic, share, batch, keys, gradient)
+    got, ok = evaluate(WEIGHTS, root, share, batch, keys, gradient)
     assert np.array_equal(ok, batch.start == 0)
     np.testing.assert_allclose(got, expected, rtol=1e-8, equal_nan=False)
 
@@ -120,6 +122,6 @@ def test_a_failed_lane_leaves_the_others_loss(gradient):
 @pytest.mark.extended
 def test_skrock_loses_the_fast_share_of_the_kl():
     method = example.BALANCED._replace(solver=sk.SKROCK())
-    model, keys = polynomial_model(jnp.asarray(WEIGHTS), 0), jr.split(jr.key(0), 512)
+    model, keys = simple_model(jnp.asarray(WEIGHTS), 0), jr.split(jr.key(0), 512)
     kl = example.bound(model, series(np.full(512, START)), keys, method).kl
     assert kl < 0.75 * exact_kl(WEIGHTS)

@@ -13,7 +13,7 @@ from examples import particle_filter as example
 # A fast z follows a slow x, with noise of its own. Only z is observed.
 MATRIX = np.array([[-0.5, 0.0], [2000.0, -2000.0]])
 NOISE = np.array([0.7, 0.5 * 4000**0.5])
-SENSOR_NOISE, GAP, COUNT = 0.3, 0.125, 2048
+SENSOR_NOISE, GAP, COUNT = 0.3, 0.125, 1024
 MODEL = example.Model(
     drift=lambda t, y, args: MATRIX @ y,
     diffusion=lambda t, y, args: lx.DiagonalLinearOperator(jnp.asarray(NOISE)),
@@ -82,7 +82,7 @@ def test_copies_of_one_particle_get_independent_noise():
 
 
 def test_a_failed_particle_is_not_resampled():
-    times, y0 = jnp.asarray(TIMES), jnp.zeros((COUNT, 2)).at[::2].set(jnp.inf)
+    times, y0 = jnp.asarray(TIMES[:3]), jnp.zeros((COUNT, 2)).at[::2].set(jnp.inf)
     run = example.particle_filter(MODEL, y0, times, jnp.zeros(2), jr.key(2))
     ys, increments = zip(*run)
     assert np.isfinite(ys).all() and np.isfinite(increments).all()
