@@ -1,4 +1,4 @@
-"""The time and memory of a gradient through a stiff neural SDE, under each adjoint.
+"""The time and memory of a gradient through a stiff neural SDE, under two adjoints.
 
     python benchmarks/gradients.py [--quick] [--stages S ...]
     python benchmarks/gradients.py --round-off
