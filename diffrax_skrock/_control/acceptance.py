@@ -60,7 +60,7 @@ def assess(
     """
     sizes, no = trial.sizes, jnp.array(False)
     live = pending & trial.is_finite & trial.inside
-    overloaded = options.estimates & (trial.load(stiffness) > 1)
+    overloaded = options.estimates & trial.exceeds(stiffness, 1)
     chatters = growth.is_chatter(sizes)
     first = final = _Look(jnp.zeros_like(trial.planned), no, no, jnp.int32(0))
 

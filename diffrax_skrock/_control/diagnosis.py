@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._base import tree
-from .._base.types import Count, Flag, Scalar
+from .._base.types import Count, Flag
 from . import oscillation, radius
 from .acceptance import Assessment
 from .growth import Growth
@@ -18,8 +18,7 @@ from .trial import Trial
 
 class Diagnosis(NamedTuple):
     estimate: Estimate
-    # The piece's h·ρ over its stages' limit, and whether that is too much.
-    load: Scalar
+    # Whether the piece's h·ρ is beyond its stages' limit.
     overloaded: Flag
     # Whether the overload has also done harm.
     unstable: Flag
@@ -48,13 +47,10 @@ def diagnose(
     relaxes = seen.live & opens & (before.level > 0)
     unchanged = Finding(before, growth.age, jnp.array(False), jnp.int32(0))
 
-    def is_overloaded(estimate: Estimate) -> Flag:
-        return seen.live & radius.is_overloaded(estimate, trial.load(estimate.radius))
-
     # Both look at the Jacobian at one point, so they share the drift's value there.
     def examine() -> tuple[Estimate, Finding]:
         refined = radius.refined(step, estimate, trial, harmed, unsettled)
-        wanted = (harmed | relaxes) & ~(harmed & is_overloaded(refined))
+        wanted = (harmed | relaxes) & ~(harmed & radius.is_overloaded(refined, trial))
         found = oscillation.examine(
             step, before, trial, refined.radius, growth, harmed, relaxes, wanted
         )
@@ -62,7 +58,7 @@ def diagnose(
 
     doubtful = harmed | unsettled | relaxes
     refined, found = tree.when(doubtful, examine, (estimate, unchanged))
-    overloaded = is_overloaded(refined)
+    overloaded = seen.live & radius.is_overloaded(refined, trial)
     cause = first_failure(
         (found.incurable, FAILURES.oscillatory),
         (harmed & overloaded, radius.cause(step, refined, trial.site)),
@@ -72,7 +68,6 @@ def diagnose(
     )
     return Diagnosis(
         estimate=refined,
-        load=trial.load(refined.radius),
         overloaded=overloaded,
         unstable=harmed & overloaded,
         oscillation=found.oscillation,

@@ -65,7 +65,7 @@ class Growth(NamedTuple):
         (state, error), steps = self.reference, ends_step.astype(jnp.int32)
         lowered = jnp.clip(_SLACK * sizes.error, error / 2, error)
         lowered = jnp.where(ends_step & (self.chatter == 0), lowered, error)
-        now = jnp.stack([sizes.state, sizes.error])
+        now = sizes.table[:2]
         renewed = errs & (self.chatter > 0)
         return Growth(
             reference=jnp.where(

@@ -28,12 +28,12 @@ def measure(
     `planned` is the piece's h·ρ, and `largest` each leaf's size so far.
     """
     options, whole, y0, kick = step.options, step.stepper.equation, at.point.y, out.kick
-    limit = step.stepper.coefficients(plan).limit
-    planned = planned if options.adapts else limit
+    coefficients = step.stepper.coefficients(plan)
+    planned = planned if options.adapts else coefficients.limit
     # The other solvers look at the noise only when a piece is in doubt.
     if options.damps and piece.is_random:
         kick = noise.typical_kick(piece, y0, 0)
-    sizes = Sizes(*options.layout.peaks(out.end.y, out.error, kick))
+    sizes = Sizes(options.layout.peaks(out.end.y, out.error, kick))
 
     ends = plan.share >= at.left
     time = jnp.where(ends, whole.closing, step.time(1 - at.left + plan.share))
@@ -57,7 +57,7 @@ def measure(
         scales=error.scales(sizes.state, largest),
         planned=planned,
         stiffness=radius.capped(planned, found, 1),
-        limit=limit,
+        coefficients=coefficients,
         site=radius.site(step, at, plan.share, out, (time, y1)),
         kept_noise=step.stepper.method._kept_noise(planned),
     )

@@ -76,7 +76,7 @@ def examine(
     error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
     pair = _complex_pair(jacobian, y, error, trial.travel, radius, wanted)
     p = plan.share.astype(pair.value.dtype) * pair.value
-    gain = stepper.method._log_gain(stepper.coefficients(plan), p) / plan.share
+    gain = stepper.method._log_gain(trial.coefficients, p) / plan.share
     # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
     spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(pair.value.real, 0)
     spurious = jnp.where(pair.value.imag > 0, spurious, 0)

@@ -124,9 +124,10 @@ def refined(
     return tree.where(misled, old._replace(cost=new.cost), new)
 
 
-def is_overloaded(estimate: Estimate, load: Scalar) -> Flag:
+def is_overloaded(estimate: Estimate, trial: Trial) -> Flag:
     """Whether a mode that should decay is beyond the stages' limit."""
-    return (load > 1.001) & (estimate.grows is None or ~estimate.grows)
+    decays = estimate.grows is None or ~estimate.grows
+    return trial.exceeds(estimate.radius, 1.001) & decays
 
 
 def cause(step: Step, estimate: Estimate, where: tuple[Scalar, Y]) -> FAILURES:

@@ -7,6 +7,7 @@ from .acceptance import Assessment
 from .diagnosis import Diagnosis
 from .state import FAILURES, first_failure
 from .step import Step
+from .trial import Trial
 
 # A step may try this many times as many pieces as it may keep, and at least the latter.
 _TRIES_PER_PIECE, _LEAST_TRIES = 4, 32
@@ -25,6 +26,7 @@ class Decision(NamedTuple):
 
 def decide(
     step: Step,
+    trial: Trial,
     seen: Assessment,
     found: Diagnosis,
     refusal: FAILURES,
@@ -49,7 +51,7 @@ def decide(
     may_redo = options.adapts & ~refused & (tries < most)
     may_redo = may_redo & (found.cause != FAILURES.bound_too_small)
     stiffer = may_redo & found.unstable & (within | (stiffness < step.capacity / 2))
-    enough = stiffer & within & (found.load < _MILD_OVERLOAD)
+    enough = stiffer & within & ~trial.exceeds(found.estimate.radius, _MILD_OVERLOAD)
     cured = may_redo & cures
     shorter = may_redo & has_room & (found.unstable | seen.errs) & ~enough & ~cured
     rejected = stiffer | cured | shorter

@@ -9,16 +9,26 @@ from .._base import tree
 from .._base.layout import Layout
 from .._base.types import Flag, Scalar, ScalarLike, Y
 from .._equation.equation import Equation
-from .._stages.method import Outcome
+from .._stages.method import MethodCoefficients, Outcome
 from .step import Plan
 
 
 class Sizes(NamedTuple):
     """The largest entry in each leaf of a piece's end, its error and its noise."""
 
-    state: Float[Array, " leaves"]
-    error: Float[Array, " leaves"]
-    kick: Float[Array, " leaves"]
+    table: Float[Array, "3 leaves"]
+
+    @property
+    def state(self) -> Float[Array, " leaves"]:
+        return self.table[0]
+
+    @property
+    def error(self) -> Float[Array, " leaves"]:
+        return self.table[1]
+
+    @property
+    def kick(self) -> Float[Array, " leaves"]:
+        return self.table[2]
 
 
 class Trial(NamedTuple):
@@ -27,6 +37,7 @@ class Trial(NamedTuple):
     equation: Equation
     layout: Layout
     plan: Plan
+    coefficients: MethodCoefficients
     # The start of the step, and of the piece.
     origin: Y
     y0: Y
@@ -42,8 +53,6 @@ class Trial(NamedTuple):
     # The stiffness as planned, and as raised by that at its end.
     planned: Scalar
     stiffness: Scalar
-    # The stiffness beyond which its stages are unstable.
-    limit: Scalar
     # The fraction of the step and the state at which to examine the Jacobian.
     site: tuple[Scalar, Y]
     # The method's `_kept_noise` as planned, so that a blow-up cannot raise it.
@@ -77,11 +86,11 @@ class Trial(NamedTuple):
 
     @property
     def is_finite(self) -> Flag:
-        return jnp.all(jnp.isfinite(jnp.stack(self.sizes)))
+        return jnp.all(jnp.isfinite(self.sizes.table))
 
-    def load(self, stiffness: Scalar) -> Scalar:
-        """The share of the stages' limit that a whole step's `stiffness` takes up."""
-        return self.plan.share * stiffness / self.limit
+    def exceeds(self, stiffness: Scalar, factor: float) -> Flag:
+        """Whether a whole step's `stiffness` is beyond `factor` times the stages' limit."""
+        return self.plan.share * stiffness > factor * self.coefficients.limit
 
     def probe(self, y: Y) -> Y:
         """The slope at `y`, or at the start if `y` is outside the domain.

@@ -54,7 +54,7 @@ class Chebyshev(eqx.Module):
     def log_gain(self, p: Complex[Array, ""]) -> Scalar:
         """log |T_s(ω0 + ω1 p) / T_s(ω0)|."""
         origin = (self.sinh**2 / (1 + self.omega0)).astype(p.dtype)
-        x = origin + jnp.array([0, 1], p.dtype) * self.omega1.astype(p.dtype) * p
+        x = jnp.stack([origin, origin + self.omega1.astype(p.dtype) * p])
 
         # Doubles the degree for each bit of s. T_n(1 + x) − 1 keeps a small x accurate.
         def double(k, pair):

@@ -23,8 +23,10 @@ def fewest_stages(
     def narrow(carry):
         low, high, s = carry
         # Probing a neighbouring pair ends the search at once when the guess is right.
-        own = length(s)
-        below, at = length(jnp.maximum(s - 1, least)) >= stiffness, own >= stiffness
+        fewer, own = jax.vmap(length)(
+            jnp.maximum(s - jnp.array([1, 0], s.dtype), least)
+        )
+        below, at = fewer >= stiffness, own >= stiffness
         high = jnp.where(below, jnp.maximum(s - 1, low), jnp.where(at, s, high))
         low = jnp.where(below, low, jnp.where(at, s, jnp.minimum(s + 1, high)))
         # Every method's length is about proportional to s².

@@ -90,18 +90,20 @@ class TestEachSolver:
         args = operators(1, 1e4, 5, later)
         assert_right(solve(cls(), args), args)
 
+    @pytest.mark.parametrize("fast, slow", [(1e5, 100), (1e5, 400), (1e7, 4e4)])
+    def test_a_stiff_one_costs_at_most_three_times_eulers(self, cls, fast, slow):
+        state = solve(cls(), operators(2, fast, slow)).solver_state
+        stable_steps = COUNT * DT * slow / 2
+        assert state.num_slow_evals < 3 * stable_steps
 
-@pytest.mark.parametrize("cls", [sk.SKROCK, sk.SROCK])
-def test_cost_grows_as_the_root_of_its_own_stiffness_only(cls):
-    count = lambda *radii: int(
-        solve(cls(), operators(2, *radii)).solver_state.num_slow_evals
+
+def test_one_that_blows_up_fails_at_little_cost():
+    terms = diffrax.MultiTerm(
+        sk.SlowTerm(lambda t, y, args: y**3), diffrax.ODETerm(lambda t, y, args: -y)
     )
-    stable = lambda s, radius: sk.stability_length(cls(stages=s)) >= DT * radius
-    stages = lambda radius: next(s for s in range(2, 200) if stable(s, radius))
-    base = count(1e5, 400)
-    assert count(1e7, 400) < 1.25 * base
-    # No faster than the method's own stages, were the slow term all that there is.
-    assert count(1e7, 4e4) < base * stages(4e4) / stages(400)
+    options = dict(saveat=STEPS, max_steps=COUNT, throw=False)
+    sol = diffrax.diffeqsolve(terms, sk.SKROCK(), 0, 2, DT, 5.0, **options)
+    assert not succeeded(sol) and sol.solver_state.num_drift_evals < 1e5
 
 
 def test_strong_noise_stays_mean_square_stable_past_the_limit():
@@ -111,7 +113,7 @@ def test_strong_noise_stays_mean_square_stable_past_the_limit():
     assert succeeded(sol) and np.abs(sol.ys[5:]).max() < 0.01
 
 
-def test_gradient_matches_finite_differences_frozen_and_nested():
+def test_gradient_matches_finite_differences_whole_and_in_parts():
     @jax.jit
     @jax.value_and_grad
     def loss(x, args):

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 
 from diffrax_skrock._base import hashing
 from diffrax_skrock._equation.equation import Equation
-from diffrax_skrock._solvers.balanced import TaperedPiece
+from diffrax_skrock._solvers.baoab import ClosedBAOAB
 from diffrax_skrock._stages.method import Point
 from diffrax_skrock._stages.recurrence import next_stage
 
 MOST = 64
-PIECE = TaperedPiece(2.0)
+PIECE = ClosedBAOAB()
 
 
 class GivenDraws(Equation):

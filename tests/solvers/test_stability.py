@@ -18,7 +18,8 @@ from support import (
 )
 
 import diffrax_skrock as sk
-from diffrax_skrock._control.stage_controller import fewest_stages, stage_range
+from diffrax_skrock._control.stage_controller import stage_range
+from diffrax_skrock._stages.search import fewest_stages
 
 
 def _drift(t, y, args):

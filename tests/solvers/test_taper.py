@@ -12,32 +12,28 @@ import numpy as np
 import pytest
 import scipy.linalg
 from given_draws import PIECE, response
-from support import FINAL, GivenPath, succeeded
+from support import FINAL, succeeded
 
 import diffrax_skrock as sk
-from diffrax_skrock._solvers.base import Task
+from diffrax_skrock._solvers.tapered import Ladder, Tapered
 
 
 @jax.jit
-def _plans(taper, radius):
-    solver, one = sk.BalancedSKROCK(taper=taper), jnp.array(1.0)
-    path = GivenPath(one, one, one)
-    terms = sk.SDETerm(lambda t, y, args: -radius * y, lambda *_: 0.0, path)
-    state = solver.step(
-        terms, -one, 0 * one, 0.0, None, solver.init(terms, 0.0, 1.0, 0.0, None), False
-    )[3]
-    record = Task.of(solver, terms, 0 * one, one, 0.0, None, state).find(
-        jnp.array(False)
-    )
-    return record.plans, record.pieces
+def _rungs(taper, stiffness):
+    zero, numbers = jnp.zeros(()), jnp.arange(128, dtype=jnp.int32)
+    count = Tapered(taper)._size(1.1 * stiffness, zero, 1, range(1, 10_001))
+    ladder = Ladder(count, taper)
+    stages = jax.vmap(lambda rung: ladder.coefficients(rung).stages)(numbers)
+    return count, ladder.fraction(numbers), stages
 
 
 def pieces(matrix, taper=2.0):
-    """The share of each piece of a step of length 1, and its response."""
-    radius = np.abs(np.linalg.eigvals(matrix)).max()
-    plans, count = jax.device_get(_plans(np.array(taper), radius))
-    for share, s in zip(plans.share[:count], plans.stages[:count]):
-        a, b = map(np.asarray, response(PIECE, share * matrix, s, 0.0))
+    """The response of each substep of a step of length 1."""
+    radius, left = np.abs(np.linalg.eigvals(matrix)).max(), 1.0
+    count, fractions, stages = jax.device_get(_rungs(np.array(taper), radius))
+    for rung in reversed(range(count)):
+        share, left = left * fractions[rung], left * (1 - fractions[rung])
+        a, b = map(np.asarray, response(PIECE, share * matrix, stages[rung], 0.0))
         yield a[0], share**0.5 * b[0]
 
 
