@@ -31,6 +31,8 @@ class Assessment(NamedTuple):
     chatters: Flag
     kink: Flag
     pole: Flag
+    # Whether the error is that of a force between its ends, as at a wall.
+    bounced: Flag
     # Evaluations of the drift.
     cost: Count
 
@@ -43,6 +45,7 @@ class _Look(NamedTuple):
     ratio: Scalar
     kink: Flag
     pole: Flag
+    bounced: Flag
     cost: Count
 
 
@@ -62,7 +65,7 @@ def assess(
     live = pending & trial.is_finite & trial.inside
     overloaded = options.estimates & trial.exceeds(stiffness, 1)
     chatters = growth.is_chatter(sizes)
-    first = final = _Look(jnp.zeros_like(trial.planned), no, no, jnp.int32(0))
+    first = final = _Look(jnp.zeros_like(trial.planned), no, no, no, jnp.int32(0))
 
     if options.adapts:
         random, direct = trial.equation.is_random, noise.silence(trial)
@@ -81,14 +84,18 @@ def assess(
 
         def look_closer() -> _Look:
             at_start = trial.probe(trial.y0)
-            counts = errs & (strict | _counts(trial, options, at_start, troubled))
+            tolerance = error.allowed(trial, options.tolerance)[0]
+            hidden = chord.hides_force(trial, at_start, tolerance)
+            stiff = _is_stiff(trial, options, at_start, troubled)
+            counts = errs & (strict | stiff | hidden)
             found, cost = _beyond_noise(trial, options, direct, at_start, counts)
             final = jnp.where(counts, tree.peak(found), jnp.where(errs, 0, ratio))
             rejected = counts & (final > 1)
             marks = tree.where(rejected, found, chord.marks(trial, direct, crossing))
             wanted = rejected | (live & leaps)
             seen = chord.bisect(trial, at_start, marks, rejected, crossing, wanted)
-            return _Look(final, seen.kink, seen.pole, 1 + cost + seen.cost)
+            cost = 1 + cost + seen.cost
+            return _Look(final, seen.kink, seen.pole, rejected & hidden, cost)
 
         final = tree.when(errs | (live & leaps), look_closer, first)
 
@@ -106,7 +113,7 @@ def _goal(trial: Trial) -> Scalar:
     return jnp.where(grows, jnp.full_like(trial.planned, GROWS), 1)
 
 
-def _counts(trial: Trial, options: Options, at_start: Y, troubled: Flag) -> Flag:
+def _is_stiff(trial: Trial, options: Options, at_start: Y, troubled: Flag) -> Flag:
     """Whether the error is one of stiffness. Any other is the user's choice of step.
 
     A solver that leaves transients alone counts it only in a piece that is `troubled`
@@ -118,8 +125,7 @@ def _counts(trial: Trial, options: Options, at_start: Y, troubled: Flag) -> Flag
     if not options.damps:
         steeper = secant > jnp.maximum(2 * trial.stiffness, STIFF)
         stiff = stiff & (damped | steeper | troubled)
-    tolerance = error.allowed(trial, options.tolerance)[0]
-    return stiff | chord.hides_force(trial, at_start, tolerance)
+    return stiff
 
 
 def _beyond_noise(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._base import tree
-from .._base.types import Count, Flag
-from . import oscillation, radius
+from .._base.types import Count, Flag, Scalar
+from . import oscillation, radius, wall
 from .acceptance import Assessment
 from .growth import Growth
 from .oscillation import Finding, Oscillation
@@ -18,9 +18,9 @@ from .trial import Trial
 
 class Diagnosis(NamedTuple):
     estimate: Estimate
-    # Whether the piece's h·ρ is beyond its stages' limit.
-    overloaded: Flag
-    # Whether the overload has also done harm.
+    # Of a wall that it has met.
+    steepness: Scalar
+    # Whether the piece's h·ρ is beyond its stages' limit, and that has done harm.
     unstable: Flag
     oscillation: Oscillation
     # The new `Growth.age`.
@@ -47,29 +47,33 @@ def diagnose(
     relaxes = seen.live & opens & (before.level > 0)
     unchanged = Finding(before, growth.age, jnp.array(False), jnp.int32(0))
 
-    # Both look at the Jacobian at one point, so they share the drift's value there.
-    def examine() -> tuple[Estimate, Finding]:
-        refined = radius.refined(step, estimate, trial, harmed, unsettled)
+    # These look at one point, so XLA evaluates the drift there only once.
+    def examine() -> tuple[Estimate, Finding, Scalar]:
+        site, steepness, cost = wall.contact(step, trial, seen.bounced)
+        there = trial._replace(site=site)
+        refined = radius.refined(step, estimate, there, harmed, unsettled)
         wanted = (harmed | relaxes) & ~(harmed & radius.is_overloaded(refined, trial))
         found = oscillation.examine(
-            step, before, trial, refined.radius, growth, harmed, relaxes, wanted
+            step, before, there, refined.radius, growth, harmed, relaxes, wanted
         )
-        return refined, tree.where(wanted, found, unchanged)
+        refined = refined._replace(cost=refined.cost + cost)
+        return refined, tree.where(wanted, found, unchanged), steepness
 
     doubtful = harmed | unsettled | relaxes
-    refined, found = tree.when(doubtful, examine, (estimate, unchanged))
-    overloaded = seen.live & radius.is_overloaded(refined, trial)
+    otherwise = estimate, unchanged, jnp.zeros_like(estimate.radius)
+    refined, found, steepness = tree.when(doubtful, examine, otherwise)
+    unstable = harmed & radius.is_overloaded(refined, trial)
     cause = first_failure(
         (found.incurable, FAILURES.oscillatory),
-        (harmed & overloaded, radius.cause(step, refined, trial.site)),
+        (unstable, radius.cause(step, refined, trial.site)),
         (seen.pole, FAILURES.abrupt),
         (~trial.is_finite, FAILURES.nonfinite),
         (~trial.inside, FAILURES.left_domain),
     )
     return Diagnosis(
         estimate=refined,
-        overloaded=overloaded,
-        unstable=harmed & overloaded,
+        steepness=steepness,
+        unstable=unstable,
         oscillation=found.oscillation,
         age=found.age,
         cause=cause,

@@ -52,11 +52,13 @@ def allowed(trial: Trial, tolerance: Tolerance) -> list[Y]:
 
 
 class Errors(NamedTuple):
-    """Entry by entry, two measures of the error, and the tolerance for each."""
+    """Entry by entry, three measures of the error, and the tolerance for two."""
 
     # How far a slope misses the mean one, and the estimate.
     miss: Y
     estimate: Y
+    # How much further than elastically the drift has thrown the noise back.
+    rebound: Y
     for_miss: Y
     for_estimate: Y
     # How much of an entry's own noise is in each.
@@ -65,19 +67,32 @@ class Errors(NamedTuple):
 
 
 def of(trial: Trial, tolerance: Tolerance) -> Errors:
-    def leaf(chord, mean, first, last, error, fine, coarse):
+    def leaf(chord, mean, first, last, error, fine, coarse, travel, kick, opening):
         # The slope changes by half within the piece once |p| is above about 1.
         miss, steady = jnp.maximum(abs(first - mean), abs(last - mean)), abs(mean) / 2
         # In a plain piece, the error of a smooth mode is the user's choice of step.
         rough = (miss > steady) | (abs(error) > abs(chord) / 2)
         plain = jnp.where(rough, coarse / _UNDERSTATED, jnp.inf)
         for_miss = (2 + trial.stiffness.astype(fine.dtype)) * fine + steady
-        return miss, abs(error), for_miss, jnp.where(trial.plan.damped, coarse, plain)
+        ends = jnp.maximum(abs(opening), abs(last))
+        rebound = abs(travel) - 2 * (abs(kick) + ends + fine)
+        for_estimate = jnp.where(trial.plan.damped, coarse, plain)
+        return miss, abs(error), rebound, for_miss, for_estimate
 
     out, mean = trial.outcome, trial.closing_slope
     slopes = mean, out.slope if out.closing_slope is None else mean, trial.slope
     limits = allowed(trial, tolerance)
-    found = _unzip(4, leaf, trial.chord, *slopes, trial.error, *limits)
+    found = _unzip(
+        5,
+        leaf,
+        trial.chord,
+        *slopes,
+        trial.error,
+        *limits,
+        trial.travel,
+        out.kick,
+        out.slope,
+    )
     kept = jnp.asarray(trial.kept_noise, trial.planned.dtype)
     return Errors(*found, trial.planned * kept, jnp.maximum(kept, 1))
 
@@ -85,7 +100,7 @@ def of(trial: Trial, tolerance: Tolerance) -> Errors:
 def ratios(errors: Errors, noise: Noise) -> Y:
     """Entry by entry. Infinite if a slope is not finite."""
 
-    def leaf(miss, estimate, for_miss, for_estimate, own, coupled):
+    def leaf(miss, estimate, rebound, for_miss, for_estimate, own, coupled):
         def ratio(error, share, limit):
             error = error - MARGIN * jnp.maximum(share.astype(own.dtype) * own, coupled)
             return jnp.where(error > 0, jnp.minimum(error / limit, _LARGEST), 0)
@@ -94,9 +109,13 @@ def ratios(errors: Errors, noise: Noise) -> Y:
             ratio(miss, errors.in_miss, for_miss),
             ratio(estimate, errors.in_estimate, for_estimate),
         )
+        noisy = jnp.maximum(own, MARGIN * coupled)
+        worst = jnp.maximum(
+            worst, jnp.where((own > 0) & (rebound > noisy), rebound / noisy, 0)
+        )
         return jnp.where(miss < jnp.inf, worst, jnp.inf)
 
-    return jtu.tree_map(leaf, *errors[:4], *noise)
+    return jtu.tree_map(leaf, *errors[:5], *noise)
 
 
 def _unzip(count: int, leaf: Callable[..., tuple], *trees: Y) -> list[Y]:

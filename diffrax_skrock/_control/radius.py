@@ -20,8 +20,9 @@ _LED_ITERATIONS = 4
 # The end of a piece that has blown up, or has landed by a pole, overstates ρ. So one
 # rejected piece raises it by at most this factor.
 _MAX_RISE = 16
-# A peak of ρ is planned for until the path has not met it for this many steps.
-_HOLD = 64
+# A peak of ρ is planned for during this many steps, and at this multiple. Stages that
+# bounce off a wall near their limit come back too fast.
+_HOLD, _ROOM = 64, 2
 
 
 class Radius(NamedTuple):
@@ -146,24 +147,28 @@ def after_rejection(
     new: Estimate,
     stiffness: Scalar,
     share: Scalar,
+    steepness: Scalar,
     stiffer: Flag,
     first: Flag,
 ) -> Radius:
-    """For redoing a piece that was planned for this `stiffness`."""
-    needed = step.options.estimator.safety * new.radius
-    stiffer = stiffer | (_holds(step) & _is_peak(needed, stiffness))
+    """For redoing a piece that was planned for this `stiffness`.
+
+    `steepness` is that of a wall, by which ρ may rise further than otherwise.
+    """
+    needed, holds = step.options.estimator.safety * new.radius, step.holds_peaks
+    stiffer = stiffer | (holds & _is_peak(needed, stiffness))
+    needed = _with_room(step, needed) if holds else needed
+    raised = capped(stiffness, needed, jnp.maximum(1 / share, steepness))
     # Only a ρ that an accepted piece has met can refuse a step.
-    needed = jnp.where(first, jnp.minimum(needed, 0.9999 * step.capacity), needed)
+    raised = jnp.where(first, jnp.minimum(raised, 0.9999 * step.capacity), raised)
     return Radius(
         estimate=tree.where(stiffer, new, old.estimate._replace(cost=new.cost)),
-        stiffness=jnp.where(stiffer, capped(stiffness, needed, 1 / share), stiffness),
-        hold=jnp.where(stiffer & _holds(step), _HOLD, old.hold),
+        stiffness=jnp.where(stiffer, jnp.maximum(raised, stiffness), stiffness),
+        hold=jnp.where(stiffer & holds, _HOLD, old.hold),
     )
 
 
-def after_acceptance(
-    step: Step, old: Radius, new: Estimate, overloaded: Flag, ends_step: Flag
-) -> Radius:
+def after_acceptance(step: Step, old: Radius, new: Estimate, ends_step: Flag) -> Radius:
     """For the next piece.
 
     Noise that has thrown the path against a stiffer part of the drift will do so again,
@@ -172,21 +177,21 @@ def after_acceptance(
     if not step.options.estimates:
         return Radius(new, jnp.zeros_like(old.stiffness), old.hold)
     needed = step.options.estimator.safety * new.radius
-    if not _holds(step):
+    if not step.holds_peaks:
         return Radius(new, needed, jnp.zeros_like(old.hold))
-    met = overloaded | _is_peak(needed, old.stiffness)
-    met = met | ((old.hold > 0) & (needed > old.stiffness / 2))
-    hold = jnp.where(met, _HOLD, jnp.maximum(old.hold - ends_step.astype(jnp.int32), 0))
-    held = jnp.where(hold > 0, jnp.minimum(old.stiffness, step.capacity / 2), 0)
-    return Radius(new, jnp.maximum(needed, held), hold)
+    hold = jnp.maximum(old.hold - ends_step.astype(jnp.int32), 0)
+    hold = jnp.where(_is_peak(needed, old.stiffness), _HOLD, hold)
+    held = jnp.minimum(old.stiffness, step.capacity / 2)
+    held = jnp.maximum(held, _with_room(step, needed))
+    return Radius(new, jnp.where(hold > 0, held, needed), hold)
+
+
+def _with_room(step: Step, needed: Scalar) -> Scalar:
+    return jnp.maximum(needed, jnp.minimum(_ROOM * needed, step.capacity / 2))
 
 
 def _is_peak(needed: Scalar, planned: Scalar) -> Flag:
     return needed > jnp.maximum(2 * planned, STIFF)
-
-
-def _holds(step: Step) -> bool:
-    return step.options.estimates and step.stepper.equation.is_random
 
 
 def reported(step: Step, radius: Radius) -> Scalar:

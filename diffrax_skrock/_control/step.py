@@ -99,6 +99,11 @@ class Step:
     def h(self) -> Scalar:
         return jnp.abs(self.stepper.equation.h).astype(self.stepper.zero.dtype)
 
+    @property
+    def holds_peaks(self) -> bool:
+        """Whether noise may take the path where ρ is higher than any estimate."""
+        return self.options.estimates and self.stepper.equation.is_random
+
     @ft.cached_property
     def capacity(self) -> Scalar:
         return self.stepper.capacity(self.options.stages[-1])

@@ -1,0 +1,36 @@
+"""Measures a wall that noise has thrown the path against, and the stages have left."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._base import tree
+from .._base.types import Count, Flag, Scalar, Y
+from .noise import MARGIN
+from .step import Step
+from .trial import Trial
+
+
+class Contact(NamedTuple):
+    # The fraction of the step and the state at which to examine the Jacobian.
+    site: tuple[Scalar, Y]
+    # The drift there over its distance from the start, or zero if the stages have blown
+    # up. It is about a wall's h·ρ, and far below that beside a pole.
+    steepness: Scalar
+    cost: Count
+
+
+def contact(step: Step, trial: Trial, bounced: Flag) -> Contact:
+    """At the piece's end, or if it has `bounced`, where the noise was taking it."""
+    if not step.holds_peaks:
+        return Contact(trial.site, jnp.zeros_like(trial.planned), jnp.int32(0))
+    (time, end), sizes = trial.site, trial.sizes
+    thrown = trial.equation.confine(1, tree.add(trial.y0, trial.outcome.kick), end)
+    y = tree.where(bounced, thrown, end)
+    found = tree.peaks(step.stepper.equation.drift(time, y), tree.sub(y, trial.y0))
+    force, distance = jnp.max(found, axis=1, initial=0)
+    sound = bounced | jnp.all(sizes.error <= MARGIN * sizes.kick)
+    steepness = jnp.where(
+        sound & (force < jnp.inf) & (distance > 0), force / distance, 0
+    )
+    return Contact((time, y), steepness, jnp.int32(1))
