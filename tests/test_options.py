@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import lineax as lx
+import numpy as np
 import pytest
 
 import diffrax_skrock as sk
@@ -16,6 +17,10 @@ DECAY = diffrax.ODETerm(lambda t, y, args: -y)
 
 def solve(terms=DECAY, solver=None, dt0=0.1, **options):
     return diffrax.diffeqsolve(terms, solver or sk.SKROCK(), 0, 1, dt0, 1.0, **options)
+
+
+def controlled(**options):
+    return solve(solver=sk.SKROCK(stages=sk.StageController(**options)))
 
 
 def noise(path):
@@ -45,6 +50,17 @@ BAD = {
     "one scalar that bounds": lambda: solve(
         solver=sk.SKROCK(stages=sk.StageController(lambda t, y, args: jnp.ones(2)))
     ),
+    "`rtol`.*at least 0": lambda: sk.StageController(rtol=-1),
+    "`atol`.*nan": lambda: sk.StageController(atol={"a": float("nan")}),
+    "entry of `atol`": lambda: sk.StageController(atol=jnp.array([1, -1.0])),
+    "both zero": lambda: sk.StageController(rtol=0, atol=0),
+    "prefix of `y0`": lambda: controlled(atol=jnp.ones(2)),
+    "`domain` must be a function": lambda: sk.StageController(domain=(0, 1)),
+    "must return booleans": lambda: controlled(domain=lambda t, y, args: y),
+    "`max_pieces`": lambda: sk.StageController(max_pieces=0),
+    "`statistics`": lambda: sk.StageController(statistics="yes"),
+    "`shared`": lambda: sk.StageController(shared=1.5),
+    "counts its steps in 32 bits": lambda: sample(num_samples=2**16, thin=2**15),
     "`safety`": lambda: sk.PowerIteration(safety=0.9),
     "`max_iterations`": lambda: sk.PowerIteration(max_iterations=0),
     "`drift` must be a function": lambda: sk.SDETerm(DECAY, DECAY, None),
@@ -95,6 +111,16 @@ BAD = {
 def test_bad_input_is_named(message):
     with pytest.raises(ValueError, match=message):
         BAD[message]()
+
+
+def test_a_step_that_the_dtype_cannot_hold_is_named():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="`dt`.*float32"):
+        sample(dt=1e-50)
+
+
+def test_a_shape_may_hold_numpy_integers():
+    path = sk.GridBrownianPath(0, 1, 0.5, (np.int64(3),), KEY)
+    assert path.shape.shape == (3,)
 
 
 def test_traced_options_are_checked_at_run_time():

@@ -71,7 +71,8 @@ def assess(
         random, direct = trial.equation.is_random, noise.silence(trial)
         if options.damps and random:
             direct = noise.direct(trial)
-        ratios = error.ratios(error.of(trial, options.tolerance), direct)
+        errors = error.of(trial, options.tolerance, trial.outcome.slope)
+        ratios = error.ratios(errors, direct)
         looks = tree.peaks(ratios, chord.crossings(trial, direct))
         ratio, crossing = jnp.max(looks, axis=1, initial=0)
         first = first._replace(ratio=ratio)
@@ -84,11 +85,10 @@ def assess(
 
         def look_closer() -> _Look:
             at_start = trial.probe(trial.y0)
-            tolerance = error.allowed(trial, options.tolerance)[0]
-            hidden = chord.hides_force(trial, at_start, tolerance)
-            stiff = _is_stiff(trial, options, at_start, troubled)
-            counts = errs & (strict | stiff | hidden)
-            found, cost = _beyond_noise(trial, options, direct, at_start, counts)
+            stiff = strict | _is_stiff(trial, options, at_start, troubled)
+            seen = _beyond_noise(trial, options, direct, at_start, errs, stiff)
+            found, hidden, cost = seen
+            counts = errs & (stiff | hidden)
             final = jnp.where(counts, tree.peak(found), jnp.where(errs, 0, ratio))
             rejected = counts & (final > 1)
             marks = tree.where(rejected, found, chord.marks(trial, direct, crossing))
@@ -129,11 +129,19 @@ def _is_stiff(trial: Trial, options: Options, at_start: Y, troubled: Flag) -> Fl
 
 
 def _beyond_noise(
-    trial: Trial, options: Options, allowance: Noise, at_start: Y, wanted: Flag
-) -> tuple[Y, Count]:
-    """Each entry's ratio once the noise is followed, and the evaluations."""
-    errors, cost = error.of(trial, options.tolerance), jnp.int32(0)
+    trial: Trial,
+    options: Options,
+    allowance: Noise,
+    at_start: Y,
+    errs: Flag,
+    stiff: Flag,
+) -> tuple[Y, Flag, Count]:
+    """Follows the noise. Returns each entry's ratio, whether the stages met a force
+    that the ends do not show, and the evaluations.
+    """
+    errors, cost = error.of(trial, options.tolerance, at_start), jnp.int32(0)
     if trial.equation.is_random:
         is_enough = lambda noise: tree.peak(error.ratios(errors, noise)) <= _goal(trial)
+        wanted = errs & (stiff | error.hides_force(errors, allowance))
         allowance, cost = noise.follow(trial, allowance, at_start, is_enough, wanted)
-    return error.ratios(errors, allowance), cost
+    return error.ratios(errors, allowance), error.hides_force(errors, allowance), cost

@@ -30,15 +30,6 @@ def secant(trial: Trial, at_start: Y) -> Scalar:
     return product * tree.reciprocal(square)
 
 
-def hides_force(trial: Trial, at_start: Y, tolerance: Y) -> Flag:
-    """Whether a stage met a force far beyond that at both ends, as at a wall."""
-    ends = tree.larger(at_start, trial.slope)
-    if not trial.equation.is_random:
-        ends = tree.larger(ends, trial.outcome.slope)
-    beyond = lambda mean, end, tol: jnp.maximum(abs(mean) - 2 * (abs(end) + tol), 0)
-    return tree.peak(jtu.tree_map(beyond, trial.travel, ends, tolerance)) > 0
-
-
 def crossings(trial: Trial, noise: Noise) -> Y:
     """Where the drift carries an entry through zero and on, how far along the chord."""
 

@@ -13,7 +13,7 @@ import jax.tree_util as jtu
 from jaxtyping import Array, Float
 
 from .._base import tree
-from .._base.types import Scalar, Y
+from .._base.types import Flag, Scalar, Y
 from .noise import MARGIN, Noise
 from .options import Tolerance
 from .trial import Trial
@@ -66,7 +66,9 @@ class Errors(NamedTuple):
     in_estimate: Scalar
 
 
-def of(trial: Trial, tolerance: Tolerance) -> Errors:
+def of(trial: Trial, tolerance: Tolerance, opening: Y) -> Errors:
+    """`opening` is the slope at the piece's start, or the best guess at it."""
+
     def leaf(chord, mean, first, last, error, fine, coarse, travel, kick, opening):
         # The slope changes by half within the piece once |p| is above about 1.
         miss, steady = jnp.maximum(abs(first - mean), abs(last - mean)), abs(mean) / 2
@@ -91,7 +93,7 @@ def of(trial: Trial, tolerance: Tolerance) -> Errors:
         *limits,
         trial.travel,
         out.kick,
-        out.slope,
+        opening,
     )
     kept = jnp.asarray(trial.kept_noise, trial.planned.dtype)
     return Errors(*found, trial.planned * kept, jnp.maximum(kept, 1))
@@ -109,13 +111,22 @@ def ratios(errors: Errors, noise: Noise) -> Y:
             ratio(miss, errors.in_miss, for_miss),
             ratio(estimate, errors.in_estimate, for_estimate),
         )
-        noisy = jnp.maximum(own, MARGIN * coupled)
-        worst = jnp.maximum(
-            worst, jnp.where((own > 0) & (rebound > noisy), rebound / noisy, 0)
-        )
+        noisy = _in_rebound(own, coupled)
+        thrown = (own > 0) & (rebound > noisy)
+        worst = jnp.maximum(worst, jnp.where(thrown, rebound / noisy, 0))
         return jnp.where(miss < jnp.inf, worst, jnp.inf)
 
     return jtu.tree_map(leaf, *errors[:5], *noise)
+
+
+def hides_force(errors: Errors, noise: Noise) -> Flag:
+    """Whether a stage met a force far beyond that at both ends, as at a wall."""
+    beyond = lambda rebound, *noise: jnp.maximum(rebound - _in_rebound(*noise), 0)
+    return tree.peak(jtu.tree_map(beyond, errors.rebound, *noise)) > 0
+
+
+def _in_rebound(own: Array, coupled: Array) -> Array:
+    return jnp.maximum(own, MARGIN * coupled)
 
 
 def _unzip(count: int, leaf: Callable[..., tuple], *trees: Y) -> list[Y]:

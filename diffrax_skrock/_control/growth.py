@@ -40,6 +40,11 @@ class Growth(NamedTuple):
         """Whether a leaf that was not zero is twice as large as it has been."""
         return jnp.any(self._outgrown(sizes))
 
+    def has_swollen(self, sizes: Sizes) -> Flag:
+        """Whether a leaf was far larger within the piece than at any end so far."""
+        ends = jnp.maximum(self.largest, sizes.state)
+        return jnp.any((self.largest > 0) & (sizes.error > _SLACK * ends))
+
     def is_spurious(self, sizes: Sizes) -> Flag:
         """Whether such a leaf is in good part error."""
         return jnp.any(self._outgrown(sizes) & (_unexplained(sizes) > sizes.state / 8))
@@ -47,7 +52,8 @@ class Growth(NamedTuple):
     def is_suspect(self, sizes: Sizes, share: Scalar) -> Flag:
         """Whether a leaf or its error has doubled, and errors could account for it."""
         accrued = self.age.astype(share.dtype) * _unexplained(sizes) / share
-        return jnp.any(self._doubled(sizes) & (accrued > _NOTABLE * sizes.state))
+        doubled = self._doubled(sizes) & (accrued > _NOTABLE * sizes.state)
+        return jnp.any(doubled) | self.has_swollen(sizes)
 
     def is_chatter(self, sizes: Sizes) -> Flag:
         """Whether the path is at a kink, and the error no larger than it makes."""

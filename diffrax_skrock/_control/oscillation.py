@@ -84,7 +84,8 @@ def examine(
     # Level 1 only watches the pair, if a step cannot be divided.
     top = min(max(stepper.max_pieces.bit_length() - 2, 1), _TOP_LEVEL)
     # Pieces shorter than any cure have met the tolerance, so their growth is true.
-    grown = growth.is_outgrown(trial.sizes) & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
+    grown = growth.is_outgrown(trial.sizes) | growth.has_swollen(trial.sizes)
+    grown = grown & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
     level = _level(old.level, age, pair, spurious, top, grown, relaxes)
     restarts = (level > old.level) | ((old.level > 0) & ~(spurious > 0))
 

@@ -160,7 +160,8 @@ def after_rejection(
     needed = _with_room(step, needed) if holds else needed
     raised = capped(stiffness, needed, jnp.maximum(1 / share, steepness))
     # Only a ρ that an accepted piece has met can refuse a step.
-    raised = jnp.where(first, jnp.minimum(raised, 0.9999 * step.capacity), raised)
+    refuses = first | (not step.options.damps)
+    raised = jnp.where(refuses, jnp.minimum(raised, 0.9999 * step.capacity), raised)
     return Radius(
         estimate=tree.where(stiffer, new, old.estimate._replace(cost=new.cost)),
         stiffness=jnp.where(stiffer, jnp.maximum(raised, stiffness), stiffness),

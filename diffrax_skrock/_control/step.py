@@ -104,11 +104,11 @@ class Step:
         """Whether noise may take the path where ρ is higher than any estimate."""
         return self.options.estimates and self.stepper.equation.is_random
 
-    @ft.cached_property
+    @property
     def capacity(self) -> Scalar:
         return self.stepper.capacity(self.options.stages[-1])
 
-    @ft.cached_property
+    @property
     def damped_capacity(self) -> Scalar:
         return self.stepper.capacity(self.options.stages[-1], damped=True)
 

@@ -91,6 +91,9 @@ def watched_step(step: Step, doubts: Callable[[Y, Y], Doubt]) -> tuple[Record, S
         redo = sound & doubt.unlikely & (n < _MAX_RETRIES) & step.options.adapts
         redo = redo & (more < step.capacity)
         lost = sound & doubt.impossible
+        if not step.options.adapts:
+            # With fixed stages no shorter piece was tried, and the remedy is `dt`.
+            lost = lost | (state.failure == FAILURES.left_domain)
         state = dataclasses.replace(
             state,
             num_jvps=state.num_jvps + doubt.cost,

@@ -41,7 +41,7 @@ class _Messages:
     def __getitem__(self, index: int) -> str:
         cause, bits = divmod(index, 2**_TIME_BITS)
         time = np.uint32(bits << (32 - _TIME_BITS)).view(np.float32)
-        failure = jtu.tree_map(lambda _: np.int32(cause), FAILURES.none)
+        failure = jtu.tree_map(lambda _: np.array(cause), FAILURES.none)
         return f"The step from t = {time:.5g} failed. {FAILURES[failure]}"
 
 

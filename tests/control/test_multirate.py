@@ -94,7 +94,7 @@ class TestEachSolver:
     def test_a_stiff_one_costs_at_most_three_times_eulers(self, cls, fast, slow):
         state = solve(cls(), operators(2, fast, slow)).solver_state
         stable_steps = COUNT * DT * slow / 2
-        assert state.num_slow_evals < 3 * stable_steps
+        assert int(state.num_slow_evals) < 3 * stable_steps
 
 
 def test_one_that_blows_up_fails_at_little_cost():
@@ -103,7 +103,7 @@ def test_one_that_blows_up_fails_at_little_cost():
     )
     options = dict(saveat=STEPS, max_steps=COUNT, throw=False)
     sol = diffrax.diffeqsolve(terms, sk.SKROCK(), 0, 2, DT, 5.0, **options)
-    assert not succeeded(sol) and sol.solver_state.num_drift_evals < 1e5
+    assert not succeeded(sol) and sol.solver_state.num_drift_evals < 100_000
 
 
 def test_strong_noise_stays_mean_square_stable_past_the_limit():

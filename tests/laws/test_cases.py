@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.special
-from support import FINAL, succeeded
+from support import FINAL, every_solver, succeeded
 
 import diffrax_skrock as sk
 
@@ -27,11 +27,13 @@ def _small(t, y, args):
         lambda: jnp.stack([y[0], 3 * (y[0] - y[1])]),
         lambda: jnp.stack([y[1], a * (1 - y[0] ** 2) * y[1] - y[0]]),
         lambda: jnp.stack([b + jnp.sqrt(y[0]), -jnp.sign(y[1])]),
+        lambda: jnp.stack([b - a * jnp.sign(y[0]), -y[1]]),
+        lambda: jnp.stack([-a * jnp.sign(y[0]) * jnp.abs(y[0]) ** b, -y[1]]),
     ]
     return jax.lax.switch(index, fields)
 
 
-SUBSTRATE, RADICAL, ATOMS, SADDLE, VAN_DER_POL, SINGULAR = range(6)
+SUBSTRATE, RADICAL, ATOMS, SADDLE, VAN_DER_POL, SINGULAR, FRICTION, ROOT = range(8)
 
 
 @eqx.filter_jit
@@ -101,6 +103,24 @@ def test_a_singular_jacobian_and_a_discontinuous_drift_run_as_under_euler():
     ).y[0, -1]
     sol = solve(sk.SKROCK(), SINGULAR, [1e-30, 0.5], 1, 0.01, b=1)
     np.testing.assert_allclose(sol.ys[0], [exact, 0], atol=0.02)
+
+
+@every_solver
+@hypothesis.given(
+    kind=st.sampled_from([FRICTION, ROOT]),
+    force=st.floats(0.7, 3),
+    b=st.floats(0.2, 0.5),
+    y0=st.floats(0.1, 0.3),
+)
+@pytest.mark.by_default(cls=[sk.SKROCK, sk.SROCK])
+def test_a_kink_costs_a_small_multiple_of_eulers_work(cls, kind, force, b, y0):
+    dt, steps = 0.02, 100
+    sol = solve(cls(), kind, [y0, 1], steps * dt, dt, force, b)
+    state = sol.solver_state
+    assert succeeded(sol) and state.num_drift_evals + state.num_jvps <= 15 * steps
+    # The true path rests at zero, and Euler's chatters about it by this much.
+    chatter = dt * (force + b) if kind == FRICTION else (dt * force) ** (1 / (1 - b))
+    assert abs(sol.ys[0, 0]) <= chatter
 
 
 def test_gradient_at_rest():

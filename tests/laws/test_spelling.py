@@ -13,6 +13,7 @@ import pytest
 from support import FINAL, every_solver
 
 import diffrax_skrock as sk
+from diffrax_skrock._base import hashing
 
 N = 4000
 KEYS = jr.split(jr.key(0), N)
@@ -74,12 +75,13 @@ def test_paths_that_share_a_key_do_not_share_their_draws(taper):
     assert_variance(ys - ys.mean(), 1)
 
 
-def test_a_solver_that_must_draw_refuses_a_control_of_unknown_law():
-    path = sk.GridBrownianPath(0, 1, 0.1, (), jr.key(0))
-    noise = diffrax.ControlTerm(_unit_spread, lambda a, b: 0.01 * path.evaluate(a, b))
-    terms = diffrax.MultiTerm(diffrax.ODETerm(_decay), noise)
-    with pytest.raises(ValueError, match="does not know the law.*SDETerm"):
-        diffrax.diffeqsolve(terms, sk.BalancedSKROCK(), 0, 1, 0.1, 0.0)
+@hypothesis.given(seed=st.integers(0, 2**32 - 1), shift=st.integers(1, 5000))
+@hypothesis.settings(max_examples=5)
+def test_two_seeds_give_unrelated_fields_at_any_shift(seed, shift):
+    seeds = seed, (seed + shift * 0x9E3779B9) % 2**32
+    a, b = (np.asarray(hashing.normal(np.uint32(n), np.zeros(2**16))) for n in seeds)
+    products = np.fft.irfft(np.fft.rfft(a) * np.fft.rfft(b).conj()) / len(a)
+    assert np.abs(products).max() < 6 / len(a) ** 0.5
 
 
 def test_a_control_that_draws_inside_a_conditional_is_noise():

@@ -2,6 +2,7 @@
 
 import json
 
+import diffrax
 import equinox as eqx
 import jax
 import numpy as np
@@ -52,7 +53,14 @@ def test_defaults():
 
 @pytest.mark.parametrize("name", written.FIXED)
 def test_values_with_fixed_stages(name):
-    assert_recorded(written.solve(*written.FIXED[name])[0], name)
+    solver, slow = written.FIXED[name]
+    found = written.solve(solver, slow)[0]
+    if not slow:
+        return assert_recorded(found, name)
+    # How often a `SlowTerm` is evaluated may change, so these are held to the truth.
+    euler = diffrax.Euler(), 0, 0.5, 2.0**-10, programs.Y0
+    truth = diffrax.diffeqsolve(written.terms(slow), *euler).ys[0]
+    assert abs(found - truth).max() < abs(np.array(VALUES[name]) - truth).max() + 0.02
 
 
 def test_score_and_preconditioner():

@@ -9,7 +9,7 @@ from diffrax_skrock._solvers.baoab import ClosedBAOAB
 from diffrax_skrock._stages.method import Point
 from diffrax_skrock._stages.recurrence import next_stage
 
-MOST = 64
+MOST = 80
 PIECE = ClosedBAOAB()
 
 
