@@ -46,6 +46,8 @@ def pytest_configure(config):
         deadline=None,
         database=None,
         max_examples=50,
+        # Explaining a failure traces every line of JAX, which takes minutes.
+        phases=["explicit", "generate", "shrink"],
         suppress_health_check=[hypothesis.HealthCheck.function_scoped_fixture],
     )
     hypothesis.settings.load_profile("seeded")

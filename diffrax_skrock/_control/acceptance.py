@@ -56,10 +56,12 @@ def assess(
     stiffness: Scalar,
     pending: Flag,
     strict: Flag,
+    holds: Flag,
 ) -> Assessment:
     """For a piece at whose end the whole step has this `stiffness`.
 
-    If `strict`, the error counts even where the piece is not stiff.
+    If `strict`, the error counts even where the piece is not stiff. `holds` says that
+    the path has lately met a peak of ρ.
     """
     sizes, no = trial.sizes, jnp.array(False)
     live = pending & trial.is_finite & trial.inside
@@ -81,7 +83,7 @@ def assess(
         leaps = crossing > 0
         if random and trial.equation.domain is None:
             leaps = leaps | growth.is_outgrown(sizes) | chord.is_repelled(trial)
-        troubled = overloaded | growth.is_spurious(sizes)
+        troubled = holds | overloaded | growth.is_spurious(sizes)
 
         def look_closer() -> _Look:
             at_start = trial.probe(trial.y0)

@@ -98,18 +98,22 @@ def follow(
 
 
 def _without_walls(trial: Trial, change: Y, kick: Y) -> Y:
-    """Limits a change that opposes the entry's own kick to what the planned ρ allows.
+    """Limits a change that opposes an entry's own kick to what noisier ones could make.
 
-    More than that is the force of a wall, which must not pass for noise.
+    The rest is its own stiffness, or a wall, whose force must not pass for noise.
     """
-    most = trial.layout.by_leaf(trial.planned * trial.kept_noise * trial.sizes.kick)
+    peaks, gain = (
+        trial.layout.by_leaf(trial.sizes.kick),
+        trial.planned * trial.kept_noise,
+    )
 
-    def leaf(change, kick, most):
-        opposes, most = (change * kick.conj()).real < 0, most.astype(change.real.dtype)
-        limited = jnp.sign(change) * jnp.minimum(abs(change), most).astype(change.dtype)
-        return jnp.where(opposes, limited, change)
+    def leaf(change, kick, peak):
+        most = jnp.maximum(peak.astype(kick.real.dtype) - abs(kick), 0)
+        most = jnp.minimum(abs(change), gain.astype(most.dtype) * most)
+        limited = jnp.sign(change) * most.astype(change.dtype)
+        return jnp.where((change * kick.conj()).real < 0, limited, change)
 
-    return jtu.tree_map(leaf, change, kick, most)
+    return jtu.tree_map(leaf, change, kick, peaks)
 
 
 def _mirrored(trial: Trial, at_start: Y, n: Count) -> Y:

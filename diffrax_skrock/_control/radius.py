@@ -109,8 +109,9 @@ def refined(
 ) -> Estimate:
     """Finishes the estimate. If the piece is `harmed`, its error leads the way."""
     estimates, (time, y) = step.options.estimates, trial.site
-    weights = jnp.where(harmed, tree.reciprocal(trial.sizes.error), 0)
-    start = trial.layout.scale(weights, trial.outcome.error)
+    lead = tree.larger(trial.outcome.error, trial.error)
+    weights = jnp.where(harmed, tree.reciprocal(trial.layout.peaks(lead)[0]), 0)
+    start = trial.layout.scale(weights, lead)
     new = power_iterate(
         step.jacobian(time),
         y,

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import jax.tree_util as jtu
+from jaxtyping import Array
 
 from .._base import tree
 from .._base.types import Count, Flag, Scalar, Y
@@ -25,8 +27,10 @@ def contact(step: Step, trial: Trial, bounced: Flag) -> Contact:
     if not step.holds_peaks:
         return Contact(trial.site, jnp.zeros_like(trial.planned), jnp.int32(0))
     (time, end), sizes = trial.site, trial.sizes
-    thrown = trial.equation.confine(1, tree.add(trial.y0, trial.outcome.kick), end)
-    y = tree.where(bounced, thrown, end)
+    thrown = jtu.tree_map(
+        _thrown, trial.y0, trial.outcome.kick, trial.kick, trial.travel
+    )
+    y = tree.where(bounced, trial.equation.confine(1, thrown, end), end)
     found = tree.peaks(step.stepper.equation.drift(time, y), tree.sub(y, trial.y0))
     force, distance = jnp.max(found, axis=1, initial=0)
     sound = bounced | jnp.all(sizes.error <= MARGIN * sizes.kick)
@@ -34,3 +38,9 @@ def contact(step: Step, trial: Trial, bounced: Flag) -> Contact:
         sound & (force < jnp.inf) & (distance > 0), force / distance, 0
     )
     return Contact((time, y), steepness, jnp.int32(1))
+
+
+def _thrown(y0: Array, kick: Array, typical: Array, travel: Array) -> Array:
+    """The noise may have gone further than where it ends, against the drift's push."""
+    further = jnp.minimum(abs(travel), abs(typical)).astype(y0.dtype)
+    return y0 + kick - jnp.sign(travel) * further

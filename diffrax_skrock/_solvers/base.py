@@ -265,7 +265,8 @@ class Task:
             failure = report.raised(FAILURES.none)
         if called.hides_nan:
             y1 = tree.where(failed, self.y0, y1)
-        return y1, report if called.defers else error, dense, state, result_of(failure)
+        error = report if called.defers else error
+        return y1, error, dense, state, result_of(failure, called.quiet)
 
 
 def _clock(terms: diffrax.AbstractTerm, t0: Scalar, equation: Equation) -> Clock:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import diffrax
 
-from .failure import ERRORS_RAISE
+from .failure import ON_ERROR
 
 
 class Caller(NamedTuple):
@@ -19,6 +19,8 @@ class Caller(NamedTuple):
     raises: bool = False
     # It does so unless the controller rejects it, and the controller raises the error.
     defers: bool = False
+    # Equinox would answer Diffrax's error with NaN in every lane of a `vmap`.
+    quiet: bool = False
     # An event would take a NaN for a change of sign, and report that it had occurred.
     hides_nan: bool = False
     # The controller will refuse a step that has no error estimate.
@@ -52,10 +54,12 @@ def caller(solver: diffrax.AbstractSolver, t0: Any, t1: Any) -> Caller:
     direct = type(outer) is (type(solver) if half is None else diffrax.HalfSolver)
     inner = getattr(controller, "controller", controller)
     # Under `vmap`, a lane that an event has stopped goes on taking unused steps.
-    throws = direct and not has_event and bool(solve.get("throw")) and ERRORS_RAISE
+    throws = direct and not has_event and bool(solve.get("throw"))
+    quiet, throws = throws and ON_ERROR == "nan", throws and ON_ERROR == "raise"
     found = Caller(
         raises=throws and keeps_all,
         defers=throws and half is None and hasattr(controller, "_raises_failures"),
+        quiet=quiet,
         hides_nan=has_event,
         reads_error=direct and half is None and type(inner) is diffrax.PIDController,
     )

@@ -15,19 +15,21 @@ import numpy as np
 from .._base.types import Count, Flag, Scalar
 from .._control.state import FAILURES
 
-# Equinox reads this on import too. With any other value, its errors do not end a solve.
-ERRORS_RAISE = os.environ.get("EQX_ON_ERROR", "raise") == "raise"
+# Equinox reads this on import too. Unless it is "raise", no error ends a solve.
+ON_ERROR = os.environ.get("EQX_ON_ERROR", "raise")
 
 # An error carries one integer: the cause, and then the leading bits of a float32 time.
 _TIME_BITS = 27
 
 
-def result_of(failure: FAILURES) -> diffrax.RESULTS:
+def result_of(failure: FAILURES, quiet: bool) -> diffrax.RESULTS:
+    """If `quiet`, the one result that ends a solve and is no error to Diffrax."""
     # Diffrax's results cannot be extended, so these are the nearest two.
     results: Any = diffrax.RESULTS
     nearest = results.where(
         failure == FAILURES.nonfinite, results.nonfinite, results.nonlinear_divergence
     )
+    nearest = results.event_occurred if quiet else nearest
     return results.where(failure == FAILURES.none, results.successful, nearest)
 
 

@@ -67,9 +67,9 @@ class SKROCKMilstein(AbstractDampedSolver, diffrax.AbstractItoSolver):
         # multiplies it by U_{s−1}(ω0 + ω1 p) / U_{s−1}(ω0) first.
         response = _Response(equation.drift, y0, equation.drift(0, y0))
         first = tree.scale(c.kappa1, kick)
-        kick = sweep(response, c, Stage(first, first), c.stages)[0].value
-        out = kicked_step(equation, c, y0, kick, sweep)
-        return out._replace(cost=2 * c.stages, noise_error=error)
+        damped = sweep(response, c, Stage(first, first), c.stages)[0].value
+        out = kicked_step(equation, c, y0, damped, sweep)
+        return out._replace(kick=kick, cost=2 * c.stages, noise_error=error)
 
 
 class _Response(eqx.Module):

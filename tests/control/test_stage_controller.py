@@ -25,7 +25,9 @@ def _solve_bath(zero, rtol, atol, max_pieces):
         rtol=rtol, atol={"bath": atol, "t": 1}, max_pieces=max_pieces, statistics=True
     )
     path = sk.GridBrownianPath(0, 1, 0.05, (), jr.key(0))
-    terms = sk.SDETerm(_bath, lambda *_: {"bath": 1e-4, "t": 0.0}, path)
+    noise = lambda w: {"bath": 1e-4 * w, "t": 0 * w}
+    operator = lx.FunctionLinearOperator(noise, path.shape)
+    terms = sk.SDETerm(_bath, lambda *_: operator, path)
     y0, options = {"bath": zero + 0.5, "t": 0.0}, dict(saveat=STEPS, max_steps=20)
     solver = sk.SKROCK(stages=controller)
     return diffrax.diffeqsolve(terms, solver, 0, 1, 0.05, y0, zero, **options)
@@ -77,7 +79,7 @@ def test_shared_lanes_take_the_largest_number_of_stages():
         return diffrax.diffeqsolve(term, solver, 0, 1, 0.05, jnp.ones(2), **options)
 
     # A lane that is refused asks for none.
-    sol = jax.vmap(solve)(jnp.array([1, 1e3, 1e5, 1e30]))
+    sol = jax.vmap(solve)(jnp.array([10, 1e3, 1e5, 1e30]))
     assert succeeded(sol).tolist() == [True, True, True, False]
     assert sol.solver_state.stages[:3].tolist() == [np.ceil((5500 / 1.936) ** 0.5)] * 3
     np.testing.assert_allclose(sol.ys[:3, 0], [[np.exp(-1), 0]] * 3, atol=0.01)

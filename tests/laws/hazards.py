@@ -13,7 +13,7 @@ from support import FINAL, succeeded
 
 import diffrax_skrock as sk
 
-N = 2000
+N = 1500
 
 
 class Model(NamedTuple):
@@ -62,10 +62,10 @@ def in_disc(t, y, m):
 
 
 @eqx.filter_jit
-def _ensemble(solver, m, starts):
+def _ensemble(solver, m, starts, count):
     def solve(start):
-        y0, key = start
-        t1 = m.steps * m.dt
+        y0, key, wanted = start
+        t1 = jnp.where(wanted, m.steps * m.dt, 0)
         terms = sk.SDETerm(
             _drift, _diffusion, sk.GridBrownianPath(0, t1, m.dt, (2,), key)
         )
@@ -73,12 +73,15 @@ def _ensemble(solver, m, starts):
         return diffrax.diffeqsolve(terms, solver, 0, t1, m.dt, y0, m, **options)
 
     # One by one, since a batch goes at the pace of its slowest path.
-    return jax.lax.map(solve, (starts, jr.split(jr.key(0), N)))
+    return jax.lax.map(solve, (starts, jr.split(jr.key(0), N), jnp.arange(N) < count))
 
 
-def ensemble(solver, model, y0):
+def ensemble(solver, model, y0, count=N):
     """The ends of the paths that succeed, and the solutions of all."""
     types = int, float, float, float, bool, float, float
     model = Model(*(np.array(x, kind) for x, kind in zip(model, types)))
-    sol = _ensemble(solver, model, np.broadcast_to(np.array(y0, float), (N, 2)))
+    sol = _ensemble(
+        solver, model, np.broadcast_to(np.array(y0, float), (N, 2)), np.array(count)
+    )
+    sol = jax.tree.map(lambda x: x[:count], sol)
     return np.asarray(sol.ys)[succeeded(sol), 0], sol

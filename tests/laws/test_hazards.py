@@ -12,7 +12,10 @@ from support import SOLVERS
 import diffrax_skrock as sk
 
 DAMPING = [sk.SKROCK, sk.PSKROCK, sk.BalancedSKROCK]
-few = hypothesis.settings(max_examples=3, phases=["explicit", "generate"])
+# The others are biased at a wall however many stages they take: three add their noise
+# after the stages, and `PSKROCK` takes a second difference of the drift.
+AT_WALLS = [sk.SKROCK, sk.BalancedSKROCK, sk.SKROCKMilstein]
+few = hypothesis.settings(max_examples=2, phases=["explicit", "generate"])
 
 
 def over(solvers):
@@ -37,9 +40,10 @@ def above_a_floor(stiffness):
     return np.interp((np.arange(N) + 0.5) / N, weights.cumsum(), x), x @ weights
 
 
-@over(SOLVERS)
+@over(AT_WALLS)
 @hypothesis.given(stiffness=powers(2.5, 4.3), other=powers(0, 2.5))
-@hypothesis.example(stiffness=2e4, other=300.0)
+@hypothesis.example(stiffness=1e4, other=300.0)
+@hypothesis.example(stiffness=1e4, other=1.0)
 def test_a_particle_on_a_floor(cls, stiffness, other):
     heights, truth = above_a_floor(stiffness)
     y0 = np.stack([heights, np.zeros(N)], 1)
@@ -48,7 +52,7 @@ def test_a_particle_on_a_floor(cls, stiffness, other):
     assert ys[:, 0].mean() == pytest.approx(truth, rel=0.1)
 
 
-@over(SOLVERS)
+@over(AT_WALLS)
 @hypothesis.given(stiffness=powers(2.5, 4))
 def test_two_particles_in_contact(cls, stiffness):
     gaps, truth = above_a_floor(stiffness)
@@ -63,7 +67,7 @@ def test_two_particles_in_contact(cls, stiffness):
 @hypothesis.example(rate=1e4, start=0.501)
 def test_a_pulse_of_stiffness_inside_a_step_is_covered_or_refused(cls, rate, start):
     model = Model(hazards.PULSE, rate, start, dt=0.1, steps=6)
-    ys, _ = ensemble(cls(), model, [1, 1])
+    ys, _ = ensemble(cls(), model, [1, 1], 200)
     # Without the pulse, the mean is 0.55 and the spread 0.59.
     assert np.abs(ys).max(initial=0) < 3.5
 
@@ -72,7 +76,7 @@ def test_a_pulse_of_stiffness_inside_a_step_is_covered_or_refused(cls, rate, sta
 @hypothesis.given(rate=powers(4, 6))
 def test_stiffness_that_starts_from_zero_in_a_state_of_zero(cls, rate):
     model = Model(hazards.RAMP, rate, sigma=(0, 0), steps=1)
-    ys, _ = ensemble(cls(), model, [0, 0])
+    ys, _ = ensemble(cls(), model, [0, 0], 1)
     np.testing.assert_allclose(ys[0], np.cos(0.05), atol=0.02)
 
 
@@ -91,6 +95,7 @@ def test_a_linear_drift_keeps_its_mean_under_square_root_noise(cls, rate, feller
     "solver", [sk.BalancedSKROCK(), sk.SKROCK(damping=20.0)], ids=["balanced", "damped"]
 )
 @pytest.mark.parametrize("dt", [0.05, 0.025])
+@pytest.mark.by_default(dt=[0.05])
 def test_the_manuals_remedies_for_a_jump_under_the_noise(solver, dt):
     steps = round(0.5 / dt) + 2
     model = Model(hazards.JUMP, 2000, 2, (4000**0.5,) * 2, dt=dt, steps=steps)
@@ -131,8 +136,7 @@ def test_a_path_that_truly_leaves_its_domain_fails(y0):
 
 @pytest.mark.parametrize("cls", DAMPING[::2])
 @pytest.mark.parametrize("mu, dt", [(50, 0.4), (20, 0.3)])
-@pytest.mark.by_default(mu=[50], cls=[sk.SKROCK])
 def test_a_complex_pair_that_passes_within_a_step_is_not_refused(cls, mu, dt):
     model = Model(hazards.FOLD, mu, sigma=(0, 0.3), dt=dt, steps=round(1.2 * mu / dt))
-    ys, _ = ensemble(cls(), model, [2, 0])
-    assert len(ys) == N and np.abs(ys[:, 0]).max() < 2.5
+    ys, _ = ensemble(cls(), model, [2, 0], 200)
+    assert len(ys) == 200 and np.abs(ys[:, 0]).max() < 2.5

@@ -84,7 +84,8 @@ def _saved_loss(k, starts, cubic):
 def test_gradient_through_saved_values(starts, cubic):
     loss = lambda k: _saved_loss(k, np.array(starts, float), np.array(cubic))
     change = (loss(10 + 1e-6)[0] - loss(10 - 1e-6)[0]) / 2e-6
-    assert change != 0 and loss(10.0)[1] == pytest.approx(change, rel=1e-4)
+    assert change != 0
+    np.testing.assert_allclose(loss(10.0)[1], change, rtol=1e-4)
 
 
 @eqx.filter_jit
@@ -122,9 +123,12 @@ WITHOUT_ERRORS = """
 import diffrax, jax, jax.numpy as jnp, diffrax_skrock as sk
 
 term = diffrax.ODETerm(lambda t, y, args: -y)
-solve = jax.jit(lambda y0: diffrax.diffeqsolve(term, sk.SKROCK(), 0, 1, 0.05, y0).ys[0])
-jax.export.export(solve)(1.0)
-print(jax.vmap(solve)(jnp.array([1.0, jnp.nan]))[0])
+solve = lambda y0: diffrax.diffeqsolve(term, sk.SKROCK(), 0, 1, 0.05, y0)
+jax.export.export(jax.jit(lambda y0: solve(y0).ys))(1.0)
+sol = jax.vmap(solve)(jnp.array([1.0, jnp.nan]))
+assert (sol.result == diffrax.RESULTS.successful).tolist() == [True, False]
+assert jnp.isnan(sol.ys[1, 0])
+print(sol.ys[0, 0])
 """
 
 

@@ -1,0 +1,84 @@
+"""The size of a compiled solve, in counts that a noisy machine does not move.
+
+    python benchmarks/size.py [--only PROGRAM ...]
+
+Prints a Markdown table. Each of the two drifts has a function that appears nowhere else
+in the program, so counting that in the compiled text counts the drift's copies.
+"""
+
+import argparse
+import re
+from functools import partial
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import lineax as lx
+from jaxtyping import Array, PRNGKeyArray
+from tools.options import add_only
+from tools.tables import print_table
+
+import diffrax_skrock as sk
+
+RATES, PATHS, DT = (1.0, 10.0, 100.0, 1000.0), 16, 0.05
+
+
+class Program(NamedTuple):
+    solver: diffrax.AbstractSolver
+    # Of a batch of paths.
+    gradient: bool = False
+    slow: bool = False
+    saves: bool = False
+
+
+PROGRAMS = {
+    "euler": Program(diffrax.Euler()),
+    "solve": Program(sk.SKROCK()),
+    "euler_gradient": Program(diffrax.Euler(), True),
+    "gradient": Program(sk.SKROCK(), True),
+    "slow": Program(sk.SKROCK(), True, True),
+    "balanced": Program(sk.BalancedSKROCK(), True, True, True),
+}
+
+
+def loss(program: Program, network: eqx.nn.MLP, key: PRNGKeyArray) -> Array:
+    stiff = lambda t, y, args: -jnp.array(RATES) * y * jnp.cbrt(1 + y * y)
+    noise = lambda t, y, args: lx.DiagonalLinearOperator(0.1 * jnp.cos(y))
+    kind = sk.SlowTerm if program.slow else diffrax.ODETerm
+    terms = diffrax.MultiTerm(
+        kind(lambda t, y, args: network(y)),
+        sk.SDETerm(stiff, noise, sk.GridBrownianPath(0, 1, DT, (4,), key)),
+    )
+    times = dict(ts=jnp.linspace(0, 1, 7)) if program.saves else dict(t1=True)
+    options = dict(saveat=diffrax.SaveAt(**times), max_steps=32)
+    y0 = jnp.ones(4)
+    return diffrax.diffeqsolve(terms, program.solver, 0, 1, DT, y0, **options).ys.var()
+
+
+def counts(program: Program) -> list[int]:
+    """The kernels, and the copies of the stiff drift and of the network."""
+    network, keys = (
+        eqx.nn.MLP(4, 4, 16, 1, jnp.tanh, key=jr.key(0)),
+        jr.split(jr.key(1), PATHS),
+    )
+    fn = lambda network: loss(program, network, keys[0])
+    if program.gradient:
+        batch = lambda network: jax.vmap(partial(loss, program, network))(keys).mean()
+        fn = eqx.filter_grad(batch)
+    text = eqx.filter_jit(fn).lower(network).compile().compiled.as_text()
+    return [len(re.findall(rf" {op}\(", text)) for op in ("fusion", "cbrt", "tanh")]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    add_only(parser, PROGRAMS, "PROGRAM")
+    names = parser.parse_args().only or PROGRAMS
+    rows = ([name, *counts(PROGRAMS[name])] for name in names)
+    print_table(["Program", "Kernels", "Stiff drifts", "Networks"], rows)
+
+
+if __name__ == "__main__":
+    main()
