@@ -74,7 +74,7 @@ def counts(program: Program) -> list[int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    add_only(parser, PROGRAMS, "PROGRAM")
+    add_only(parser, "PROGRAM", PROGRAMS)
     names = parser.parse_args().only or PROGRAMS
     rows = ([name, *counts(PROGRAMS[name])] for name in names)
     print_table(["Program", "Kernels", "Stiff drifts", "Networks"], rows)

@@ -106,21 +106,30 @@ def norm(tree: Y) -> Scalar:
     return jnp.sqrt(dot(tree, tree))
 
 
-def peaks(*trees: Y) -> Float[Array, "trees leaves"]:
-    """The largest magnitude in each leaf of like trees. NaN counts as infinite."""
+def _leaf_peaks(*trees: Y) -> list[list[Scalar]]:
     dtype = real_dtype(trees)
     # As integers, magnitudes keep their order and NaN is above them all. On the CPU,
     # the maximum of floats is slower and may skip a NaN.
     word = jnp.dtype(f"uint{8 * dtype.itemsize}")
     bits = lambda x: jax.lax.bitcast_convert_type(jnp.abs(x).astype(dtype), word)
+    size = lambda x: jax.lax.bitcast_convert_type(jnp.minimum(x, bits(np.inf)), dtype)
     leaves = zip(*map(jtu.tree_leaves, trees), strict=True)
-    found = [_reduce(jax.lax.max, [bits(x) for x in xs]) for xs in leaves]
-    found = jnp.array(found, word).reshape(-1, len(trees)).T
-    return jax.lax.bitcast_convert_type(jnp.minimum(found, bits(np.inf)), dtype)
+    return [[*map(size, _reduce(jax.lax.max, [*map(bits, xs)]))] for xs in leaves]
+
+
+def peaks(*trees: Y) -> Float[Array, "trees leaves"]:
+    """The largest magnitude in each leaf of like trees. NaN counts as infinite."""
+    return jnp.array(_leaf_peaks(*trees), real_dtype(trees)).reshape(-1, len(trees)).T
+
+
+def maxima(*trees: Y) -> list[Scalar]:
+    """The `peak` of each of like trees."""
+    zeros = [jnp.zeros((), real_dtype(trees))] * len(trees)
+    return [ft.reduce(jnp.maximum, xs) for xs in zip(zeros, *_leaf_peaks(*trees))]
 
 
 def peak(tree: Y) -> Scalar:
-    return jnp.max(peaks(tree), initial=0)
+    return maxima(tree)[0]
 
 
 def magnitude(tree: Y) -> Y:

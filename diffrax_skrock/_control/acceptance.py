@@ -75,8 +75,7 @@ def assess(
             direct = noise.direct(trial)
         errors = error.of(trial, options.tolerance, trial.outcome.slope)
         ratios = error.ratios(errors, direct)
-        looks = tree.peaks(ratios, chord.crossings(trial, direct))
-        ratio, crossing = jnp.max(looks, axis=1, initial=0)
+        ratio, crossing = tree.maxima(ratios, chord.crossings(trial, direct))
         first = first._replace(ratio=ratio)
 
         errs = live & ~chatters & (ratio > _goal(trial)) & (ratio < jnp.inf)

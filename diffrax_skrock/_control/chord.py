@@ -96,30 +96,31 @@ def bisect(
     first, last, motion = tree.dots(
         *((weights, v) for v in (at_start, trial.slope, chord))
     )
-    ordinary = jnp.maximum(jnp.maximum(abs(first), abs(last)), motion)
+    huge = _POLE * jnp.maximum(jnp.maximum(abs(first), abs(last)), motion)
+    at_zero = ~kinks & (crossing > 0)
+    # A rate that saturates, as Michaelis and Menten's does, is nearly constant on both
+    # sides of its pole. The pole lies just beyond zero, where the rate stops.
+    stopped = jnp.where(at_zero & (first > 0), jnp.minimum(first, last) / 2, -jnp.inf)
 
     def halve(carry):
-        old, changes, _, found = carry
+        old, at, changes, _, found = carry
         n, ((a, b), (left, right)) = found.cost, old
-        opening = jnp.where(kinks | (crossing == 0), 1, crossing)
-        at = jnp.where(n == 0, opening, (a + b) / 2)
         slope = tree.dot(weights, trial.probe(tree.axpy(at, way, trial.y0)))
         lower = jnp.where(kinks, slope <= 0, abs(left - slope) > abs(slope - right))
         halves = _Bracket((a, at), (left, slope)), _Bracket((at, b), (slope, right))
         whole = _Bracket((a, b), (left, jnp.where(kinks, slope, right)))
         new = tree.where(n == 0, whole, tree.where(lower, *halves))
 
-        # A rate that saturates, as Michaelis and Menten's does, is nearly constant on
-        # both sides of its pole. The pole lies just beyond zero, where the rate stops.
-        stops = (n == 0) & (crossing > 0) & (slope < jnp.minimum(first, last) / 2)
-        pole = ~kinks & ((stops & (first > 0)) | (abs(slope) > _POLE * ordinary))
+        pole = jnp.where(kinks, False, (slope < stopped) | (abs(slope) > huge))
         reverses = (new.slopes[0] > 0) & (new.slopes[1] <= 0)
         smooth = ~(new.change > jnp.where(kinks, _SMOOTH * changes[0], changes[0]))
-        goes_on = ~smooth & jnp.where(kinks, reverses, ~pole & (crossing == 0))
+        goes_on = ~smooth & jnp.where(kinks, reverses, ~(pole | at_zero))
         found = Features(kink=kinks & goes_on, pole=pole, cost=n + 1)
-        return new, (changes[1], new.change), goes_on & (n < _BISECTIONS), found
+        pending = goes_on & (n < _BISECTIONS)
+        return new, sum(new.ends) / 2, (changes[1], new.change), pending, found
 
     zero, no = jnp.zeros_like(first), jnp.array(False)
     bracket = _Bracket(ends=(zero, zero + 1), slopes=(first, last))
-    init = bracket, (zero - 1, zero - 1), wanted, Features(no, no, jnp.int32(0))
-    return loops.while_loop(lambda c: c[2], halve, tree.batched_with(init, first))[3]
+    at, nothing = jnp.where(at_zero, crossing, 1), Features(no, no, jnp.int32(0))
+    init = bracket, at, (zero - 1, zero - 1), wanted, nothing
+    return loops.while_loop(lambda c: c[3], halve, tree.batched_with(init, first))[4]

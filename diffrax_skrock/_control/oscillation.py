@@ -161,7 +161,7 @@ def _complex_pair(
         return u, tree.where(odd, jv, ju), best
 
     # In their own units, so that no square overflows.
-    units = tree.reciprocal(jnp.max(tree.peaks(error, chord), axis=1, initial=0))
+    units = [tree.reciprocal(x) for x in tree.maxima(error, chord)]
     error, chord = tree.scale(units[0], error), tree.scale(units[1], chord)
     zero = jnp.zeros_like(radius)
     init = error, error, _Pair(value=jax.lax.complex(zero, zero), doubt=zero + 1)

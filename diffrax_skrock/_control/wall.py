@@ -31,8 +31,8 @@ def contact(step: Step, trial: Trial, bounced: Flag) -> Contact:
         _thrown, trial.y0, trial.outcome.kick, trial.kick, trial.travel
     )
     y = tree.where(bounced, trial.equation.confine(1, thrown, end), end)
-    found = tree.peaks(step.stepper.equation.drift(time, y), tree.sub(y, trial.y0))
-    force, distance = jnp.max(found, axis=1, initial=0)
+    slope = step.stepper.equation.drift(time, y)
+    force, distance = tree.maxima(slope, tree.sub(y, trial.y0))
     sound = bounced | jnp.all(sizes.error <= MARGIN * sizes.kick)
     steepness = jnp.where(
         sound & (force < jnp.inf) & (distance > 0), force / distance, 0

@@ -22,14 +22,18 @@ ON_ERROR = os.environ.get("EQX_ON_ERROR", "raise")
 _TIME_BITS = 27
 
 
-def result_of(failure: FAILURES, quiet: bool) -> diffrax.RESULTS:
-    """If `quiet`, the one result that ends a solve and is no error to Diffrax."""
+def unless_others_go_on(failure: FAILURES) -> FAILURES:
+    """No failure while a lane of a `vmap` is healthy. Only its NaN then marks this one."""
+    healthy = eqxi.unvmap_any(failure == FAILURES.none)
+    return FAILURES.where(healthy, FAILURES.none, failure)
+
+
+def result_of(failure: FAILURES) -> diffrax.RESULTS:
     # Diffrax's results cannot be extended, so these are the nearest two.
     results: Any = diffrax.RESULTS
     nearest = results.where(
         failure == FAILURES.nonfinite, results.nonfinite, results.nonlinear_divergence
     )
-    nearest = results.event_occurred if quiet else nearest
     return results.where(failure == FAILURES.none, results.successful, nearest)
 
 

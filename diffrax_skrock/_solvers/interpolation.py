@@ -80,8 +80,7 @@ def fluctuation(stepper: Stepper, y0: Y, y1: Y, record: Record) -> Y:
     end, _ = recorder(*fixed, row.stages)
     # One long sweep is unstable from far away and on stiff oscillation. It then ends on
     # a steeper slope, and neither it nor its derivative is used.
-    slopes = tree.peaks(tree.stop_gradient(slope), fixed[0](1, end.value))
-    before, after = jnp.max(slopes, axis=1, initial=0)
+    before, after = tree.maxima(tree.stop_gradient(slope), fixed[0](1, end.value))
     sound = wanted & (after < 2 * before)
     end, _ = Player((), recorder.trails, ~sound)(drift, row, first, row.stages)
     found = tree.axpy(-2, end.value, tree.add(y0, y1))

@@ -276,7 +276,7 @@ def _closed(
     )
     value = equation.slow(1, y1)
     lag = tree.scale(0.5, tree.axpy(-h, record.end.memo.value, value))
-    change, chord = jnp.max(tree.peaks(lag, tree.sub(y1, y0)), axis=1, initial=0)
+    change, chord = tree.maxima(lag, tree.sub(y1, y0))
     steep = (parts == 1) & (2 * change > limit * chord)
     due = jnp.isfinite(chord) & ((parts > 1) | steep | (memory.age >= _INTERVAL))
     estimate = estimate._replace(cost=estimate.cost + record.forcing_cost + 1)

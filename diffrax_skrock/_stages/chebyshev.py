@@ -73,7 +73,7 @@ class Chebyshev(eqx.Module):
         """μ_i, β_i = −κ_i, and the time c_{i−1} at which stage i takes the drift."""
         before = (i - 1).astype(self.theta.dtype)
         # With one factor left out, T_{i−1} is 2 − fall, and T_i is 1 / scale.
-        fall = -jnp.expm1(-2 * before * self.theta)
+        fall = jnp.where(i == 1, 0, -jnp.expm1(-2 * before * self.theta))
         scale = 1 / (self.omega0 * (2 - fall) + self.sinh * fall)
         mu = jnp.where(i == 1, 1, 2) * self.omega1 * (2 - fall) * scale
         beta = jnp.where(i == 1, 0, 1 - 2 * self.sinh * fall * scale)

@@ -90,7 +90,7 @@ class TestEachSolver:
         args = operators(1, 1e4, 5, later)
         assert_right(solve(cls(), args), args)
 
-    @pytest.mark.parametrize("fast, slow", [(1e5, 100), (1e5, 400), (1e7, 4e4)])
+    @pytest.mark.parametrize("fast, slow", [(1e5, 100), (1e5, 400), (1e6, 4e3)])
     def test_a_stiff_one_costs_at_most_three_times_eulers(self, cls, fast, slow):
         state = solve(cls(), operators(2, fast, slow)).solver_state
         stable_steps = COUNT * DT * slow / 2

@@ -126,7 +126,6 @@ term = diffrax.ODETerm(lambda t, y, args: -y)
 solve = lambda y0: diffrax.diffeqsolve(term, sk.SKROCK(), 0, 1, 0.05, y0)
 jax.export.export(jax.jit(lambda y0: solve(y0).ys))(1.0)
 sol = jax.vmap(solve)(jnp.array([1.0, jnp.nan]))
-assert (sol.result == diffrax.RESULTS.successful).tolist() == [True, False]
 assert jnp.isnan(sol.ys[1, 0])
 print(sol.ys[0, 0])
 """
