@@ -12,7 +12,7 @@ import jax.core
 import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .types import Count, Flag, Scalar, ScalarLike, Y
 
@@ -106,26 +106,34 @@ def norm(tree: Y) -> Scalar:
     return jnp.sqrt(dot(tree, tree))
 
 
-def _leaf_peaks(*trees: Y) -> list[list[Scalar]]:
-    dtype = real_dtype(trees)
+def _bits(x: ArrayLike, dtype: jnp.dtype) -> Array:
     # As integers, magnitudes keep their order and NaN is above them all. On the CPU,
     # the maximum of floats is slower and may skip a NaN.
     word = jnp.dtype(f"uint{8 * dtype.itemsize}")
-    bits = lambda x: jax.lax.bitcast_convert_type(jnp.abs(x).astype(dtype), word)
-    size = lambda x: jax.lax.bitcast_convert_type(jnp.minimum(x, bits(np.inf)), dtype)
+    return jax.lax.bitcast_convert_type(jnp.abs(x).astype(dtype), word)
+
+
+def _from_bits(bits: Array, dtype: jnp.dtype) -> Array:
+    return jax.lax.bitcast_convert_type(jnp.minimum(bits, _bits(np.inf, dtype)), dtype)
+
+
+def _peak_bits(trees: tuple[Y, ...], dtype: jnp.dtype) -> list[list[Array]]:
     leaves = zip(*map(jtu.tree_leaves, trees), strict=True)
-    return [[*map(size, _reduce(jax.lax.max, [*map(bits, xs)]))] for xs in leaves]
+    return [_reduce(jax.lax.max, [_bits(x, dtype) for x in xs]) for xs in leaves]
 
 
 def peaks(*trees: Y) -> Float[Array, "trees leaves"]:
     """The largest magnitude in each leaf of like trees. NaN counts as infinite."""
-    return jnp.array(_leaf_peaks(*trees), real_dtype(trees)).reshape(-1, len(trees)).T
+    dtype = real_dtype(trees)
+    found = jnp.array(_peak_bits(trees, dtype), f"uint{8 * dtype.itemsize}")
+    return _from_bits(found.reshape(-1, len(trees)).T, dtype)
 
 
 def maxima(*trees: Y) -> list[Scalar]:
     """The `peak` of each of like trees."""
-    zeros = [jnp.zeros((), real_dtype(trees))] * len(trees)
-    return [ft.reduce(jnp.maximum, xs) for xs in zip(zeros, *_leaf_peaks(*trees))]
+    dtype = real_dtype(trees)
+    found = zip([_bits(0.0, dtype)] * len(trees), *_peak_bits(trees, dtype))
+    return [_from_bits(ft.reduce(jnp.maximum, xs), dtype) for xs in found]
 
 
 def peak(tree: Y) -> Scalar:

@@ -49,7 +49,7 @@ class Chebyshev(eqx.Module):
 
     @property
     def kappa1(self) -> Scalar:
-        return 2 * self.nu1 / self.omega0
+        return self.stages.astype(self.omega1.dtype) * (self.omega1 / self.omega0)
 
     def log_gain(self, p: Complex[Array, ""]) -> Scalar:
         """log |T_s(ω0 + ω1 p) / T_s(ω0)|."""
