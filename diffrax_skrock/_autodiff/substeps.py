@@ -62,9 +62,8 @@ def repeat(
     def body_forwards(i, carry):
         number, (x, totals, _) = most - 1 - i, carry
         new, more, trails = recorded(number, x)
-        return *tree.where(
-            number < count, (new, add(totals, more)), (x, totals)
-        ), trails
+        x, totals = tree.where(number < count, (new, add(totals, more)), (x, totals))
+        return x, totals, trails
 
     init = first, *tree.batched_with((totals, trails), first)
     last, totals, trails = jax.lax.fori_loop(jnp.int32(0), most, body_forwards, init)
@@ -74,7 +73,7 @@ def repeat(
 
 class _Replay(NamedTuple):
     params: PyTree
-    count: Count
+    length: Count
     most: Count
     trails: list[Trail]
     skip: Flag
@@ -85,7 +84,7 @@ def _replayed(
     substep: Substep[_X], fractions: tuple[float, ...], i: Count, replay: _Replay, x: _X
 ) -> _X:
     number = replay.most - 1 - i
-    waits = number >= replay.count
+    waits = number >= replay.length
     rerun = (number > 0) | (False if replay.rerun is None else replay.rerun)
     player = Player(fractions, replay.trails, replay.skip | waits, rerun & ~waits)
     return tree.where(waits, x, substep(number, replay.params, x, player)[0])

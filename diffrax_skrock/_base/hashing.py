@@ -23,7 +23,7 @@ Draw: TypeAlias = Callable[[Any, PyTree], Y]
 # 2³² over the golden ratio, which spreads successive counters evenly.
 _GOLDEN = 0x9E3779B9
 # Draws with one stride are windows on one sequence of 2³² values. Windows up to this
-# length overlap for 2 pairs of seeds in a million. Longer draws get strides of their own.
+# length overlap for 2 pairs of seeds in a million. Longer draws get their own strides.
 _SHORT = 4096
 
 

@@ -33,9 +33,8 @@ class Layout:
         leaves, structure = jtu.tree_flatten(y)
         kinds: dict[Any, list[int]] = {}
         for n, x in enumerate(leaves):
-            kinds.setdefault(x.dtype if 0 < x.size <= _LARGEST else str(n), []).append(
-                n
-            )
+            kind = x.dtype if 0 < x.size <= _LARGEST else str(n)
+            kinds.setdefault(kind, []).append(n)
         groups = [tuple(ns) for ns in kinds.values() if len(ns) >= _FEWEST]
         groups += [(n,) for ns in kinds.values() if len(ns) < _FEWEST for n in ns]
         return Layout(structure, tuple(x.shape for x in leaves), tuple(groups))
@@ -52,7 +51,7 @@ class Layout:
             return y
         leaves = jtu.tree_leaves(y)
         joined = lambda group: jnp.concatenate([leaves[n].ravel() for n in group])
-        return [joined(g) if len(g) > 1 else leaves[g[0]] for g in self.groups]
+        return [joined(g) if g[1:] else leaves[g[0]] for g in self.groups]
 
     def split(self, y: Y) -> Y:
         if y is None or not self.joins:
@@ -79,7 +78,7 @@ class Layout:
         return jnp.concatenate(found, 1)[:, np.argsort(np.concatenate(self.groups))]
 
     def by_leaf(self, values: Float[Array, " leaves"]) -> Y:
-        """One value for each leaf, as a PyTree that broadcasts against a joined state."""
+        """A value for each leaf, as a tree that broadcasts against a joined state."""
         if not self.joins:
             return self.structure.unflatten(list(values))
         owners = lambda g: np.repeat(g, self._sizes(g)) if len(g) > 1 else g[0]

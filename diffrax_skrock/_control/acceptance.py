@@ -87,8 +87,9 @@ def assess(
         def look_closer() -> _Look:
             at_start = trial.probe(trial.y0)
             stiff = strict | _is_stiff(trial, options, at_start, troubled)
-            seen = _beyond_noise(trial, options, direct, at_start, errs, stiff)
-            found, hidden, cost = seen
+            found, hidden, cost = _beyond_noise(
+                trial, options, direct, at_start, errs, stiff
+            )
             counts = errs & (stiff | hidden)
             final = jnp.where(counts, tree.peak(found), jnp.where(errs, 0, ratio))
             rejected = counts & (final > 1)
@@ -137,9 +138,7 @@ def _beyond_noise(
     errs: Flag,
     stiff: Flag,
 ) -> tuple[Y, Flag, Count]:
-    """Follows the noise. Returns each entry's ratio, whether the stages met a force
-    that the ends do not show, and the evaluations.
-    """
+    """Once noise is followed: the ratios, whether a force is hidden, and the cost."""
     errors, cost = error.of(trial, options.tolerance, at_start), jnp.int32(0)
     if trial.equation.is_random:
         is_enough = lambda noise: tree.peak(error.ratios(errors, noise)) <= _goal(trial)

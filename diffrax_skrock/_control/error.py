@@ -83,20 +83,12 @@ def of(trial: Trial, tolerance: Tolerance, opening: Y) -> Errors:
 
     out, mean = trial.outcome, trial.closing_slope
     slopes = mean, out.slope if out.closing_slope is None else mean, trial.slope
-    limits = allowed(trial, tolerance)
-    found = _unzip(
-        5,
-        leaf,
-        trial.chord,
-        *slopes,
-        trial.error,
-        *limits,
-        trial.travel,
-        out.kick,
-        opening,
-    )
+    limits, motion = allowed(trial, tolerance), (trial.travel, out.kick, opening)
+    found = _unzip(5, leaf, trial.chord, *slopes, trial.error, *limits, *motion)
+    miss, estimate, rebound, for_miss, for_estimate = found
     kept = jnp.asarray(trial.kept_noise, trial.planned.dtype)
-    return Errors(*found, trial.planned * kept, jnp.maximum(kept, 1))
+    shares = trial.planned * kept, jnp.maximum(kept, 1)
+    return Errors(miss, estimate, rebound, for_miss, for_estimate, *shares)
 
 
 def ratios(errors: Errors, noise: Noise) -> Y:

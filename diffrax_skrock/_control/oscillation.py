@@ -41,7 +41,7 @@ class Oscillation(NamedTuple):
 
 class Finding(NamedTuple):
     oscillation: Oscillation
-    # `Growth.age`. While the level is above 0, it counts the steps that amplify the pair.
+    # `Growth.age`. Above level 0, it counts the steps that amplify the pair.
     age: Count
     incurable: Flag
     cost: Count

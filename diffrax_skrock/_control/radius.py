@@ -1,4 +1,4 @@
-"""The stiffness to plan for: its estimate, the user's bound, and the memory of a peak."""
+"""The stiffness to plan for: its estimate, the user's bound, and any recent peak."""
 
 from typing import NamedTuple
 
@@ -61,7 +61,7 @@ def initial(step: Step) -> Radius:
 
 
 def planned(step: Step, radius: Radius, at: Progress) -> Scalar:
-    """The stiffness for the piece that starts `at`. NaN if the user's bound is invalid."""
+    """For the piece that starts `at`. NaN if the user's bound is invalid."""
     stiffness = jnp.maximum(radius.stiffness, step.floor)
     if step.options.bound is None:
         return stiffness

@@ -89,7 +89,7 @@ class Trial(NamedTuple):
         return jnp.all(jnp.isfinite(self.sizes.table))
 
     def exceeds(self, stiffness: Scalar, factor: float) -> Flag:
-        """Whether a whole step's `stiffness` is beyond `factor` times the stages' limit."""
+        """Whether the step's `stiffness` is over `factor` times the stages' limit."""
         return self.plan.share * stiffness > factor * self.coefficients.limit
 
     def probe(self, y: Y) -> Y:

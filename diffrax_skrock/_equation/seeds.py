@@ -79,7 +79,7 @@ def _subclass_data(part: Part) -> list[Array]:
 
 
 def _fingerprint(x: Array) -> Array:
-    """A sample of the entries. Of floats, only the sign, the exponent and three bits."""
+    """A sample of the entries. Of floats, the sign, the exponent and three bits."""
     x = jax.lax.stop_gradient(jr.key_data(x) if _is_typed_key(x) else x).ravel()
     if x.size > _SAMPLE:
         x = x[np.linspace(0, x.size - 1, _SAMPLE).astype(int)]

@@ -148,8 +148,8 @@ class Kernel(eqx.Module):
     def _is_inside(self, t: ScalarLike, y: Y, args: None) -> PyTree:
         """Where the density is positive, and within the user's own domain."""
         domain, target = getattr(self.stages, "domain", None), self.target
-        supported = None if isinstance(target, Score) else target(y) > -jnp.inf
-        return supported, None if domain is None else domain(t, y, args)
+        assert not isinstance(target, Score)
+        return target(y) > -jnp.inf, None if domain is None else domain(t, y, args)
 
     def _anticipated(self, step: Step, now: Scalar, planned: Scalar) -> Scalar:
         """An h·ρ that has just outrun the plan by some factor may do so again."""
@@ -173,22 +173,16 @@ class Kernel(eqx.Module):
         """The next state, and the method's own output there."""
         old, y, (solver, floor) = chain.solver_state, chain.y, self._solver(chain)
         clock = lambda c: c * jax.lax.stop_gradient(self.dt)
-        knows = getattr(self.stages, "domain", None) or not isinstance(
-            self.target, Score
-        )
+        given = getattr(self.stages, "domain", None)
+        domain = given if isinstance(self.target, Score) else self._is_inside
         equation = self._equation(y, chain.num_steps)
-        equation = restricted(
-            equation, self._is_inside if knows else None, clock, y, None
-        )
+        equation = restricted(equation, domain, clock, y, None)
         stepper, options = solver._stepper(equation, y), solver._options(clock, y, None)
         x, split = options.layout.join(y), options.layout.split
         start = Point(x, x if solver._postprocesses else None)
-        fixed = tree.stop_gradient(
-            (stepper, start, map_vectors(options.layout.join, old))
-        )
-        step = Step(
-            fixed[0], options, *fixed[1:], old.stages == 0, tree.stop_gradient(floor)
-        )
+        state, cold = map_vectors(options.layout.join, old), old.stages == 0
+        fixed = tree.stop_gradient((start, state, cold, floor))
+        step = Step(tree.stop_gradient(stepper), options, *fixed)
         record, floor = watched_step(step, watch(self.target, y))
         end = play(stepper, start, record)
         # The first failure is the cause, so the state stays as that step left it.

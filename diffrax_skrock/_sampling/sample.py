@@ -114,8 +114,8 @@ def sample(
     )
     if counts[1] + counts[0] * counts[2] > _MAX_STEPS:
         raise ValueError(
-            "A chain counts its steps in 32 bits, so `burn_in + thin * num_samples` must "
-            f"be at most {_MAX_STEPS:,}. Run several chains, or take a larger `dt`."
+            "A chain counts its steps in 32 bits, so `burn_in + thin * num_samples` "
+            f"must be at most {_MAX_STEPS:,}. Run more chains, or take a larger `dt`."
         )
     run = lambda kernel: _run(kernel, y0, *counts, keep, progress_meter)
     if postprocessor is not None or not isinstance(y0, ChainState):
@@ -133,8 +133,8 @@ def sample(
 def _step_size(dt: ScalarLike, dtype: jnp.dtype) -> Scalar:
     least, most = float(jnp.finfo(dtype).tiny), float(jnp.finfo(dtype).max)
     wanted = (
-        f"that {dtype} can hold, from {least:.2g} to {most:.2g} (rescale the variables, "
-        "or use float64)"
+        f"that {dtype} can hold, from {least:.2g} to {most:.2g} (rescale the "
+        "variables, or use float64)"
     )
     dt = checks.positive("dt", dt)
     if not isinstance(dt, jax.core.Tracer):

@@ -193,10 +193,8 @@ class Task:
             brownian=solver._keeps_variance,
             counter=state._memory.counter if solver._counts_steps else None,
         )
-        t0, domain = (
-            jnp.asarray(t0, equation.h.dtype),
-            getattr(solver.stages, "domain", None),
-        )
+        t0 = jnp.asarray(t0, equation.h.dtype)
+        domain = getattr(solver.stages, "domain", None)
         equation = restricted(equation, domain, _clock(terms, t0, equation), y0, args)
         state = map_vectors(Layout.of(y0).join, state)
         return Task(solver, terms, t0, y0, args, state, solver._stepper(equation, y0))
@@ -204,9 +202,8 @@ class Task:
     @property
     def _chains(self) -> bool:
         """Whether the method steps from another value than it reports."""
-        return self.solver._postprocesses and type(self.stepper.method) is type(
-            self.solver
-        )
+        is_own = type(self.stepper.method) is type(self.solver)
+        return self.solver._postprocesses and is_own
 
     @property
     def start(self) -> Point:
@@ -223,9 +220,8 @@ class Task:
         )
         clock = _clock(self.terms, self.t0, stepper.equation)
         options = self.solver._options(clock, self.y0, self.args)
-        step = Step(
-            stepper, options, start, state, cold=made_jump | (state.stages == 0)
-        )
+        cold = made_jump | (state.stages == 0)
+        step = Step(stepper, options, start, state, cold)
         record = loop.run(step) if state._slow is None else multirate.run(step)
         cause = self.solver._cause(stepper, record.state.failure)
         return eqx.tree_at(lambda record: record.state.failure, record, cause)
@@ -243,25 +239,20 @@ class Task:
             automatic, parts = self.solver._automatic, state._slow.parts
             stepper = multirate.wrapped(stepper, automatic, start.y, parts)
         end, split = play(stepper, start, record), Layout.of(self.y0).split
-        y1, failure, failed = (
-            split(end.output),
-            state.failure,
-            state.failure != FAILURES.none,
-        )
+        y1, failure = split(end.output), state.failure
+        failed = failure != FAILURES.none
         between = self.solver._between(self.stepper, start.output, end.output, record)
         dense = dict(y0=self.y0, y1=y1) | {k: split(x) for k, x in between.items()}
-        error = split(
-            jtu.tree_map(lambda e: jnp.where(failed, jnp.inf, e), record.error)
-        )
+        error = split(record.error)
+        error = jtu.tree_map(lambda e: jnp.where(failed, jnp.inf, e), error)
         carry = None if state._carry is None else (end.y, end.output)
         state = map_vectors(split, dataclasses.replace(state, _carry=carry))
 
         # A lane of a `vmap` that has finished takes steps that go nowhere.
-        report = Report.of(
-            failure, stepper.equation.h > 0, user_time(self.terms, self.t0)
-        )
+        time = user_time(self.terms, self.t0)
+        report = Report.of(failure, stepper.equation.h > 0, time)
         if called.raises:
-            # An error ends all lanes, so they share the result and can share their times.
+            # An error ends all lanes, so they can share the result and their times.
             failure = report.raised(FAILURES.none)
         if called.quiet:
             failure = unless_others_go_on(failure)
@@ -293,11 +284,9 @@ def _step(
     task = until(t1)
     record = task.find(made_jump)
     if called.second_half or called.whole_end is not None:
-        before = (
-            state
-            if called.second_half
-            else until(called.whole_end).find(made_jump).state
-        )
+        before = state
+        if not called.second_half:
+            before = until(called.whole_end).find(made_jump).state
         clear = before.failure == FAILURES.none
         failure = FAILURES.where(clear, record.state.failure, before.failure)
         record = eqx.tree_at(lambda record: record.state.failure, record, failure)

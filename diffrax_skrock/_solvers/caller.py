@@ -1,9 +1,8 @@
 """How the surrounding `diffeqsolve` will report a failed step.
 
 Diffrax tells a solver nothing of that, and has no result for a solver's own causes. So
-this reads the arguments of the calls that are being traced. It chooses an error's words,
-the value that a failed step leaves, and the cause that a `HalfSolver` reports. It never
-decides whether a step fails, nor the value of one that succeeds.
+this reads the arguments of the calls that are being traced. It never changes the value
+of a step that succeeds. `docs/architecture.md` lists what it does decide.
 """
 
 import inspect

@@ -19,7 +19,7 @@ from .._stages.recurrence import Sweep
 class Substeps(NamedTuple):
     """The functions take the `params` first, and close over no tracer."""
 
-    count: Count
+    length: Count
     params: PyTree
     # `(params, number, left) ->` the share of the step. The last substep is number 0.
     share: Callable[[PyTree, Count, Scalar], Scalar]
@@ -56,7 +56,7 @@ def advance(
 
     last, totals = repeat(
         substep,
-        substeps.count,
+        substeps.length,
         (substeps.params, equation),
         Progress.at_start(equation, start),
         sweep,

@@ -23,7 +23,7 @@ _TIME_BITS = 27
 
 
 def unless_others_go_on(failure: FAILURES) -> FAILURES:
-    """No failure while a lane of a `vmap` is healthy. Only its NaN then marks this one."""
+    """None while any lane of a `vmap` is healthy, so that only NaN marks this one."""
     healthy = eqxi.unvmap_any(failure == FAILURES.none)
     return FAILURES.where(healthy, FAILURES.none, failure)
 
@@ -64,7 +64,7 @@ class Report(NamedTuple):
         return Report(cause.astype(jnp.float32), time.astype(jnp.float32))
 
     def raised(self, value: Any, counts: Flag | bool = True) -> Any:
-        """`value`, after an error if any lane of a `vmap` has a failure that `counts`."""
+        """`value`, after an error if any lane has a failure that `counts`."""
         cause: Count = jnp.where(counts, self.cause, 0).astype(jnp.int32)
         bits = jax.lax.bitcast_convert_type(self.time, jnp.uint32)
         bits = (bits + 2 ** (31 - _TIME_BITS)) >> (32 - _TIME_BITS)

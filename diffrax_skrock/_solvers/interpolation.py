@@ -44,9 +44,8 @@ class BalancedInterpolation(diffrax.AbstractLocalInterpolation):
             return line.evaluate(t0, t1, left)
         if t1 is not None:
             return tree.sub(self.evaluate(t1), self.evaluate(t0))
-        theta = diffrax.LocalLinearInterpolation(self.t0, self.t1, 0.0, 1.0).evaluate(
-            t0
-        )
+        ramp = diffrax.LocalLinearInterpolation(self.t0, self.t1, 0.0, 1.0)
+        theta = ramp.evaluate(t0)
         # The root of (1 − θ + α)² + (θ + α)² = 1.
         alpha = (jnp.sqrt(jnp.maximum(1 + 4 * theta * (1 - theta), 1)) - 1) / 2
         return tree.axpy(alpha, self.fluctuation, line.evaluate(t0))

@@ -1,8 +1,8 @@
-"""A method that wraps another, and evaluates a `SlowTerm` less often than its stages do.
+"""A method that wraps another, and evaluates a `SlowTerm` less often than the stages.
 
-The term is *frozen*: its value at the step's start is added to every stage's drift. That
-is stable while its own h·ρ is under about 1. Beyond that the step is cut into parts, and
-the term is frozen anew in each.
+The term is *frozen*: its value at the step's start is added to every stage's drift.
+That is stable while its own h·ρ is under about 1. Beyond that the step is cut into
+parts, and the term is frozen anew in each.
 """
 
 import dataclasses
@@ -35,8 +35,8 @@ _MARGIN = 0.8
 # With less damping, the term destabilizes the stiff modes long before its own limit.
 _DAMPING, _LIMIT = _DAMPINGS[3], _LIMITS[3]
 _MAX_PARTS = 2**16
-# The end of a step that has blown up overstates ρ, so a redo has at most this many times
-# the parts.
+# The end of a step that has blown up overstates ρ, so a redo has at most this many
+# times the parts.
 _MAX_RISE = 16
 # A mode that grows counts up to this h·ρ, at which it overflows within a few steps.
 _GROWTH = 32
@@ -142,7 +142,7 @@ class Multirate(AbstractMethod):
         self, equation: Equation, coefficients: _Parts, start: Point, sweep: Sweep
     ) -> Outcome:
         parts = composite.Substeps(
-            count=self.parts,
+            length=self.parts,
             params=(self.method, coefficients.each, self._interval),
             share=lambda _, number, left: left / (number + 1).astype(left.dtype),
             advance=_advance_part,
@@ -168,9 +168,8 @@ def _advance_part(
     frozen = dataclasses.replace(part, drift=Frozen(part.drift, force), slow=None)
     out = method._advance(frozen, c, start._replace(memo=None), sweep)
     end = out.end._replace(memo=_Memo(value, jnp.where(due, interval, lasts) - h))
-    return out._replace(
-        end=end, forcing=force, forcing_cost=due.astype(jnp.int32)
-    ), c.length
+    out = out._replace(end=end, forcing=force, forcing_cost=due.astype(jnp.int32))
+    return out, c.length
 
 
 def wrapped(stepper: Stepper, damps: bool, y0: Y, parts: Count | int = 1) -> Stepper:
@@ -202,9 +201,8 @@ def run(step: Step) -> Record:
     )
     start = _estimate(step, 0, y0, start, _ITERATIONS, stale)
     plain = wrapped(step.stepper, step.options.damps, y0)
-    damping = plain.method._coefficients(
-        jnp.maximum(step.state.stages, 2), plain.zero
-    ).damping
+    stages = jnp.maximum(step.state.stages, 2)
+    damping = plain.method._coefficients(stages, plain.zero).damping
     limit = jnp.interp(damping, *jnp.array([_DAMPINGS, _LIMITS], damping.dtype))
 
     def parts_for(radius: Scalar) -> Count:
@@ -234,13 +232,13 @@ def run(step: Step) -> Record:
         redo = (estimate.radius > most) & (more > parts) & ~stiff
         return record, estimate, jnp.where(redo, more, 0)
 
-    attempt = Closed(attempt, step.state, start, jnp.int32(1))
+    traced = Closed(attempt, step.state, start, jnp.int32(1))
 
     def body(carry):
         last, estimate, parts = carry
-        return attempt(charged(step.state, last.state), estimate, parts)
+        return traced(charged(step.state, last.state), estimate, parts)
 
-    init = attempt.zeros()[0]._replace(state=step.state), start, parts_for(start.radius)
+    init = traced.zeros()[0]._replace(state=step.state), start, parts_for(start.radius)
     init = tree.batched_with(init, (equation, step.start))
     return jax.lax.while_loop(lambda carry: carry[2] > 0, body, init)[0]
 
@@ -257,9 +255,9 @@ def _estimate(
     def iterate() -> Estimate:
         new = power_iterate(jacobian, y, old, least=least, most=most, wanted=wanted)
         # True growth is no instability, and a path that blows up would take every part.
-        return new._replace(
-            radius=jnp.where(new.grows, jnp.minimum(new.radius, _GROWTH), new.radius)
-        )
+        assert new.grows is not None
+        most_stiff = jnp.where(new.grows, _GROWTH, new.radius)
+        return new._replace(radius=jnp.minimum(new.radius, most_stiff))
 
     return tree.when(wanted, iterate, old)
 
@@ -270,10 +268,8 @@ def _closed(
     """With the slow term's value and its ρ at the step's end."""
     memory, equation, h = step.state._slow, step.stepper.equation, step.h
     assert memory is not None and equation.slow is not None
-    y0, y1 = (
-        step.start.output,
-        equation.confine(1, record.end.output, step.start.output),
-    )
+    y0 = step.start.output
+    y1 = equation.confine(1, record.end.output, y0)
     value = equation.slow(1, y1)
     lag = tree.scale(0.5, tree.axpy(-h, record.end.memo.value, value))
     change, chord = tree.maxima(lag, tree.sub(y1, y0))

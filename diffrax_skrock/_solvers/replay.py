@@ -68,7 +68,6 @@ def _piece(i: Count, params: _Replay, at: Progress) -> Progress:
     # Only the last piece's sweeps are on record.
     rerun = i < pieces - 1 if stepper.max_pieces > 1 else None
     player = Player(stepper.method._anchors, params.trails, params.failed | over, rerun)
-    end = stepper.method._advance(
-        piece, stepper.coefficients(plan), at.point, player
-    ).end
+    coefficients = stepper.coefficients(plan)
+    end = stepper.method._advance(piece, coefficients, at.point, player).end
     return tree.where(over, at, start.past(plan.share, piece, end))

@@ -114,7 +114,7 @@ class Tapered(AbstractMethod):
         self, equation: Equation, coefficients: Ladder, start: Point, sweep: Sweep
     ) -> Outcome:
         rungs = composite.Substeps(
-            count=coefficients.rungs,
+            length=coefficients.rungs,
             params=tree.stop_gradient(Ladder(jnp.int32(0), coefficients.taper)),
             share=lambda ladder, rung, left: left * ladder.fraction(rung),
             advance=_advance_rung,

@@ -149,6 +149,15 @@ def test_complex_pair_is_cured_or_named(cls):
     assert_fails(solve(cls(), rotation(-1, 1e3)), sk.FAILURES.oscillatory)
 
 
+def test_steps_are_whole_again_once_the_pair_has_gone():
+    pair, real = rotation(-400, 200), [-400, -400, -1, -1]
+    dampings = [
+        solve(sk.SKROCK(), pair, real, when, constant=1).solver_state.damping
+        for when in (9, 0.5)
+    ]
+    assert dampings == [4, 0.05]
+
+
 def test_pair_a_milliradian_off_the_axis_is_cured_in_float32():
     # A plain step amplifies it by a tenth.
     matrix = np.float32(rotation(-1e6, 1e3))

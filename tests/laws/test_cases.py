@@ -66,6 +66,11 @@ def test_a_substrate_runs_out_and_stays_at_zero(cls, exponent, dt):
     np.testing.assert_allclose(sol.ys[0], [0, 1], atol=10**exponent)
 
 
+def test_a_pole_that_no_piece_resolves_is_named():
+    sol = solve(sk.SKROCK(), SUBSTRATE, [1, 0], 3, 0.3, a=1e-40)
+    assert sol.solver_state.failure == sk.FAILURES.abrupt
+
+
 @pytest.mark.parametrize("level", [1e-4, 1e-8, 1e-20])
 def test_a_radical_far_smaller_than_what_it_feeds(level):
     sol = solve(sk.SKROCK(), RADICAL, [0, 5], 10, 1, a=level)

@@ -72,6 +72,13 @@ def test_a_pulse_of_stiffness_inside_a_step_is_covered_or_refused(cls, rate, sta
     assert np.abs(ys).max(initial=0) < 3.5
 
 
+@pytest.mark.parametrize("steps, least, most", [(60, 1e4, 2.3e4), (80, 1, 1.2)])
+def test_a_peak_of_stiffness_is_planned_for_and_then_forgotten(steps, least, most):
+    model = Model(hazards.PULSE, 1e4, 0.48, steps=steps)
+    radius = ensemble(sk.SKROCK(), model, [1, 1], 1)[1].solver_state.spectral_radius
+    assert least < radius[0] < most
+
+
 @over(DAMPING)
 @hypothesis.given(rate=powers(4, 6))
 def test_stiffness_that_starts_from_zero_in_a_state_of_zero(cls, rate):
@@ -124,6 +131,13 @@ def test_a_spring_stays_in_its_domain(cls, dimension, a, tightness):
     if cls is sk.BalancedSKROCK:
         truth = spring_moment(a, sigma, dimension)
         assert squares.mean() == pytest.approx(truth, rel=0.1)
+
+
+@pytest.mark.parametrize("cls", DAMPING[::2])
+def test_without_a_domain_a_pole_is_jumped_less_often_than_by_euler(cls):
+    # At its stable step, Euler's method loses every path of this model.
+    ys, _ = ensemble(cls(), Model(hazards.SPRING, 200, sigma=(8, 0)), [0, 0], 200)
+    assert np.sum(np.abs(ys[:, 0]) > 1) < 0.3 * 200
 
 
 @pytest.mark.parametrize("y0", [[0, 0], [2, 0]], ids=["noise", "start"])

@@ -14,6 +14,7 @@ from support import FINAL, every_solver
 
 import diffrax_skrock as sk
 from diffrax_skrock._base import hashing
+from diffrax_skrock._equation.equation import equation_over
 
 N = 4000
 KEYS = jr.split(jr.key(0), N)
@@ -82,6 +83,18 @@ def test_two_seeds_give_unrelated_fields_at_any_shift(seed, shift):
     a, b = (np.asarray(hashing.normal(np.uint32(n), np.zeros(2**16))) for n in seeds)
     products = np.fft.irfft(np.fft.rfft(a) * np.fft.rfft(b).conj()) / len(a)
     assert np.abs(products).max() < 6 / len(a) ** 0.5
+
+
+def test_paths_with_no_key_do_not_collide():
+    def seed(values):
+        path = diffrax.LinearInterpolation(jnp.linspace(0, 1, 9), values)
+        terms = sk.SDETerm(_decay, _unit_spread, path)
+        options = dict(brownian=True, counter=jnp.uint32(0))
+        return equation_over(terms, 0.0, 0.125, jnp.zeros(()), None, **options).seed
+
+    # With 18 bits, 30 pairs would collide.
+    seeds = jax.jit(jax.vmap(seed))(jr.normal(jr.key(0), (N, 9)))
+    assert len(np.unique(seeds)) == N
 
 
 def test_a_control_that_draws_inside_a_conditional_is_noise():

@@ -78,7 +78,7 @@ def test_a_stored_solver_state_goes_on(name):
 
 
 def by_euler(slow, start):
-    """On the same path. The fast variable's spread is 0.01, and the step's error 0.03."""
+    """On the same path, at a step 128 times shorter."""
     terms, euler = earlier.terms(slow), diffrax.Euler()
     return diffrax.diffeqsolve(terms, euler, 0.5, 1.0, 2.0**-10, start).ys[0]
 

@@ -137,6 +137,16 @@ def test_leaving_the_support_is_reported():
     assert chain.diverged and chain.failure == sk.FAILURES.improbable
 
 
+def test_a_density_that_is_nan_counts_as_outside():
+    gamma = lambda x: 2 * jnp.log(x) - x
+    one = lambda key: sk.sample(gamma, 3.0, key, dt=0.3, num_samples=500)
+    chains = jax.vmap(one)(jr.split(jr.key(0), 32))
+    good = np.asarray(chains.samples)[~np.asarray(chains.diverged)]
+    assert len(good) > 16 and good.min() > 0
+    means = good.mean(1)
+    assert abs(means.mean() - 3) < 0.1 + 4 * means.std() / len(means) ** 0.5
+
+
 def test_gradient_matches_finite_differences():
     @jax.jit
     @jax.value_and_grad
