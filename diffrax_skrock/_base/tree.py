@@ -102,10 +102,6 @@ def dot(a: Y, b: Y) -> Scalar:
     return dots((a, b))[0]
 
 
-def norm(tree: Y) -> Scalar:
-    return jnp.sqrt(dot(tree, tree))
-
-
 def _bits(x: ArrayLike, dtype: jnp.dtype) -> Array:
     # As integers, magnitudes keep their order and NaN is above them all. On the CPU,
     # the maximum of floats is slower and may skip a NaN.
