@@ -6,18 +6,23 @@ theme:
 nav:
   - Overview: index.md
   - The first day: first-day.md
-  - The solvers: solvers.md
+  - When the answer looks wrong: troubleshooting.md
   - Noise in the stiff modes: balanced.md
   - Which solver and step: calibration.md
-  - Stage control and failures: stages.md
-  - With the rest of Diffrax: diffrax.md
-  - Gradients: gradients.md
-  - Training with a slow term: training.md
-  - Sampling: sampling.md
-  - Performance: performance.md
-  - Reproducing the paper: paper.md
-  - Architecture: architecture.md
-  - API: api.md
+  - Jobs:
+      - Training a neural SDE: training.md
+      - Particle filters: filtering.md
+      - Expectations: expectations.md
+      - Sampling: sampling.md
+  - Reference:
+      - The solvers: solvers.md
+      - Stage control and failures: stages.md
+      - With the rest of Diffrax: diffrax.md
+      - Gradients: gradients.md
+      - Performance: performance.md
+      - Reproducing the paper: paper.md
+      - Architecture: architecture.md
+      - API: api.md
 validation:
   anchors: warn
 markdown_extensions:

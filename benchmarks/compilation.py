@@ -32,7 +32,10 @@ def loss(
     terms = sk.SDETerm(heat.drift, heat.diffusion, path)
     if slow:
         terms = diffrax.MultiTerm(sk.SlowTerm(lambda t, u, args: jnp.tanh(u)), terms)
-    return jnp.mean(diffrax.diffeqsolve(terms, solver, 0, 1, 1 / STEPS, u0).ys ** 2)
+    times = dict(ts=jnp.linspace(0, 1, 7)) if slow else dict(t1=True)
+    saveat = diffrax.SaveAt(**times)
+    sol = diffrax.diffeqsolve(terms, solver, 0, 1, 1 / STEPS, u0, saveat=saveat)
+    return jnp.mean(sol.ys**2)
 
 
 def ensemble(
@@ -45,7 +48,9 @@ PROGRAMS = {
     "One solve": loss,
     "`vmap`": ensemble,
     "`grad`": jax.grad(loss, argnums=1),
-    "`grad` of `vmap`, with a `SlowTerm`": jax.grad(partial(ensemble, slow=True), 1),
+    "`grad` of `vmap`, with a `SlowTerm` and saved times": jax.grad(
+        partial(ensemble, slow=True), 1
+    ),
 }
 
 

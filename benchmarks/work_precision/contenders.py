@@ -137,6 +137,11 @@ CONTENDERS = {
         lambda p: sk.SKROCK(stages=sk.StageController(p.radius)),
         "equal",
     ),
+    "shared": _solver(
+        "`SKROCK`, with `shared=True`",
+        lambda _: sk.SKROCK(stages=sk.StageController(shared=True)),
+        "equal",
+    ),
     "tree": Contender(
         "`SKROCK()` on `VirtualBrownianTree`",
         partial(_with_diffrax, lambda _: sk.SKROCK(), make_path=_tree_path),
@@ -174,4 +179,4 @@ EVERYWHERE = {
     "euler",
 }
 # These make up the ratios that need no error.
-TIMED = EVERYWHERE - {"implicit"} | {"balanced", "tapered_scan"}
+TIMED = EVERYWHERE - {"implicit"} | {"shared", "balanced", "tapered_scan"}

@@ -111,7 +111,8 @@ def overhead_table(cases: list[Case]) -> str:
     header += ["Over the scan: the same", "Compile over `Euler`"]
     tapered = [
         f"{case.title}: `BalancedSKROCK()` over a hand-written scan of the same pieces "
-        f"is {_over(case, 'balanced', 'tapered_scan')}."
+        f"is {_over(case, 'balanced', 'tapered_scan')}. With `shared=True`, `SKROCK` "
+        f"over the floor is {_over(case, 'shared', 'floor')}."
         for case in cases
         if "tapered_scan" in case.rows
     ]

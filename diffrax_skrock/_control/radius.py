@@ -13,8 +13,9 @@ from .step import STIFF, Progress, Step
 from .trial import Sizes, Trial
 
 # The share of the error estimate that is mixed into each warm start. A mode that had
-# died out of the vector can then take over, if the solution has any of it.
-_REFRESH = 0.01
+# died out of the vector can then take over, if the solution has any of it. Noise can
+# make a new mode the stiffest at once, so there the share is larger.
+_REFRESH, _NOISY_REFRESH = 0.01, 0.1
 # An unstable mode dominates the error estimate, so few iterations from there find it.
 _LED_ITERATIONS = 4
 # The end of a piece that has blown up, or has landed by a pole, overstates ρ. So one
@@ -75,7 +76,8 @@ def at_end(
     """The whole step's h f at a piece's end, which comes with one iteration for ρ."""
     if not step.options.estimates:
         return step.stepper.equation.drift(time, y), old._replace(cost=old.cost + 1)
-    weight = _REFRESH / max(tree.size(error), 1) ** 0.5
+    weight = _NOISY_REFRESH if step.holds_peaks else _REFRESH
+    weight = weight / max(tree.size(error), 1) ** 0.5
     weight = weight * tree.reciprocal(jnp.max(sizes.error, initial=0))
     start = old._replace(direction=tree.axpy(weight, error, old.direction))
     return multiply(step.jacobian(time), y, start)

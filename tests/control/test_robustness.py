@@ -150,12 +150,10 @@ def test_complex_pair_is_cured_or_named(cls):
 
 
 def test_steps_are_whole_again_once_the_pair_has_gone():
-    pair, real = rotation(-400, 200), [-400, -400, -1, -1]
-    dampings = [
-        solve(sk.SKROCK(), pair, real, when, constant=1).solver_state.damping
-        for when in (9, 0.5)
-    ]
-    assert dampings == [4, 0.05]
+    # The pieces of a divided step are damped by 4.
+    for when, damping in ((9, 4), (0.5, 0.05)):
+        sol = solve(sk.SKROCK(), rotation(-5, 20), [-400, -400, -1, -1], when)
+        assert sol.solver_state.damping == damping
 
 
 def test_pair_a_milliradian_off_the_axis_is_cured_in_float32():

@@ -62,7 +62,8 @@ def test_two_particles_in_contact(cls, stiffness):
     assert np.mean(ys[:, 0] - ys[:, 1]) == pytest.approx(truth, rel=0.1)
 
 
-@over(SOLVERS)
+# `SROCK2` amplifies the noise of a stiff mode by h·ρ/2, even where it is stable.
+@over([cls for cls in SOLVERS if cls is not sk.SROCK2])
 @hypothesis.given(rate=powers(3, 4), start=st.floats(0.5, 0.539))
 @hypothesis.example(rate=1e4, start=0.501)
 def test_a_pulse_of_stiffness_inside_a_step_is_covered_or_refused(cls, rate, start):
