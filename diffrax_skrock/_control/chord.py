@@ -102,10 +102,14 @@ def bisect(
     # sides of its pole. The pole lies just beyond zero, where the rate stops.
     stopped = jnp.where(at_zero & (first > 0), jnp.minimum(first, last) / 2, -jnp.inf)
 
+    # Exactly zero, since the pole may be nearer to it than the chord's round-off.
+    pin = lambda on, x: jnp.where(on & at_zero, 0, x)
+
     def halve(carry):
         old, at, changes, _, found = carry
         n, ((a, b), (left, right)) = found.cost, old
-        slope = tree.dot(weights, trial.probe(tree.axpy(at, way, trial.y0)))
+        y = jtu.tree_map(pin, chosen, tree.axpy(at, way, trial.y0))
+        slope = tree.dot(weights, trial.probe(y))
         lower = jnp.where(kinks, slope <= 0, abs(left - slope) > abs(slope - right))
         halves = _Bracket((a, at), (left, slope)), _Bracket((at, b), (slope, right))
         whole = _Bracket((a, b), (left, jnp.where(kinks, slope, right)))

@@ -73,7 +73,8 @@ def of(trial: Trial, tolerance: Tolerance, opening: Y) -> Errors:
         # The slope changes by half within the piece once |p| is above about 1.
         miss, steady = jnp.maximum(abs(first - mean), abs(last - mean)), abs(mean) / 2
         # In a plain piece, the error of a smooth mode is the user's choice of step.
-        rough = (miss > steady) | (abs(error) > abs(chord) / 2)
+        bends = jnp.maximum(abs(opening - travel), abs(last - travel)) > abs(travel) / 2
+        rough = (miss > steady) | bends | (abs(error) > abs(chord) / 2)
         plain = jnp.where(rough, coarse / _UNDERSTATED, jnp.inf)
         for_miss = (2 + trial.stiffness.astype(fine.dtype)) * fine + steady
         ends = jnp.maximum(abs(opening), abs(last))

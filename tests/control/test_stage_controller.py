@@ -40,7 +40,7 @@ def bath(zero, rtol, atol, max_pieces=128):
     return errors.max(), sol.solver_state.statistics
 
 
-@hypothesis.given(zero=st.floats(0, 1e4), exponent=st.floats(-3, -1))
+@hypothesis.given(zero=st.floats(0, 1e4), exponent=st.floats(-4, -1))
 def test_an_absolute_tolerance_holds_at_any_offset(zero, exponent):
     error, statistics = bath(zero, 0, 10**exponent)
     assert error < 10**exponent and statistics.num_unresolved == 0
