@@ -50,7 +50,7 @@ LIMITS = {
 
 
 @pytest.mark.parametrize("name", LIMITS)
-@pytest.mark.by_default(name=["solve", "gradient"])
+@pytest.mark.by_default(name=["solve"])
 def test_size_of_the_compiled_program(name):
     peer, limits = LIMITS[name]
     table = run(ROOT / "benchmarks" / "size.py", "--only", peer, name)

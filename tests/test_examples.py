@@ -37,12 +37,15 @@ for page, code in json.loads(pathlib.Path("pages.json").read_text()).items():
 """
 
 
-def test_code_blocks(tmp_path):
+@pytest.mark.parametrize("manual", [False, True])
+@pytest.mark.by_default(manual=[False])
+def test_code_blocks(manual, tmp_path):
     # The pages share a process, and no names. The one that sets JAX's cache goes first,
     # since that must precede any compilation. No other may configure JAX.
     first = ROOT / "docs" / "first-day.md"
     others = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {first})]
     assert not any("jax.config" in code_of(page) for page in others)
+    others = others[1:] if manual else others[:1]
     pages = {str(page): code_of(page) for page in [first, *others]}
     (tmp_path / "pages.json").write_text(json.dumps(pages))
     printed = run("-c", RUN_PAGES, cwd=tmp_path)
@@ -55,7 +58,7 @@ EXAMPLES = [f.stem for f in sorted(ROOT.glob("examples/*.py")) if f.stem != "sha
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-@pytest.mark.by_default(name=["stochastic_heat", "langevin_sampling"])
+@pytest.mark.by_default(name=["stochastic_heat"])
 def test_example(name, tmp_path):
     # The first example is short as it is, and has no options.
     options = [] if name == "stochastic_heat" else ["--quick"]
@@ -64,6 +67,7 @@ def test_example(name, tmp_path):
     assert list(tmp_path.glob("output/*.png"))
 
 
+@pytest.mark.extended
 def test_the_papers_corrected_formulas_are_what_the_example_runs(tmp_path):
     script = ROOT / "examples" / "paper_figures.py"
     printed = run(script, "--quick", "--only", "errata", cwd=tmp_path)

@@ -56,6 +56,7 @@ np.testing.assert_allclose(ys, np.linspace(1, 2, 8), rtol=1e-2)
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="Needs JAX 0.10.")
+@pytest.mark.extended
 def test_vmap_over_an_explicit_mesh_axis():
     command = [sys.executable, "-c", EXPLICIT_AXIS]
     run = subprocess.run(command, capture_output=True, text=True, timeout=600)

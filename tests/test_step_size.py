@@ -116,7 +116,7 @@ def _adaptive_error(solver, multiplicative, tolerance):
 
 
 @pytest.mark.parametrize("cls", [sk.SKROCK, sk.SKROCKMilstein])
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@pytest.mark.extended
 def test_half_solver_converges_with_its_tolerance(cls):
     solver, multiplicative = diffrax.HalfSolver(cls()), cls is sk.SKROCKMilstein
     loose, tight = (
@@ -125,6 +125,7 @@ def test_half_solver_converges_with_its_tolerance(cls):
     assert tight < loose / 2 and tight < 0.02
 
 
+@pytest.mark.extended
 def test_resumed_solve_takes_its_own_args_and_first_step():
     term, solver = (
         diffrax.ODETerm(_tracking),

@@ -83,7 +83,7 @@ CANCELLING = (sk.PSKROCK, sk.SROCK2)
 
 
 @every_published_solver
-@pytest.mark.by_default(cls=[sk.SKROCK, sk.PSKROCK])
+@pytest.mark.by_default(cls=[sk.SKROCK])
 def test_reversed_stages_match_stored_stages(cls):
     for s in [*range(fewest(cls), 12), 20, 50, 100, 150, 199, 200]:
         solver = forced(cls, s, 1)
@@ -96,7 +96,7 @@ def test_reversed_stages_match_stored_stages(cls):
 
 
 @pytest.mark.parametrize("cls", CANCELLING)
-@pytest.mark.by_default(cls=[sk.PSKROCK])
+@pytest.mark.extended
 def test_reversal_is_as_accurate_as_storing_where_float32_cancels(cls):
     for s in (100, 150, 200):
         solver, errors = forced(cls, s, 1), []
@@ -109,6 +109,7 @@ def test_reversal_is_as_accurate_as_storing_where_float32_cancels(cls):
         assert 1e-4 < of_stored < 3e-3 and of_reversed < 2 * of_stored, s
 
 
+@pytest.mark.extended
 def test_reversal_in_float32_at_a_very_large_damping():
     for s in (3, 10, 50, 200):
         solver = forced(sk.SKROCK, s, 1, damping=400)
@@ -118,7 +119,7 @@ def test_reversal_in_float32_at_a_very_large_damping():
 
 
 @pytest.mark.parametrize("taper, expected", [(None, 4), (1.2, 2)])
-@pytest.mark.by_default(taper=[None])
+@pytest.mark.extended
 def test_divided_step_in_float32_matches_forward_mode(taper, expected):
     solver = sk.BalancedSKROCK(taper=taper)
 
@@ -213,7 +214,7 @@ def vmap_of_jacfwd(fn):
     ],
     ids=lambda x: getattr(x, "__name__", type(x).__name__),
 )
-@pytest.mark.by_default(transform=[grad_of_vmap, vmap_of_jacfwd])
+@pytest.mark.by_default(path=[GRID])
 def test_adjoints_under_vmap_with_different_stages(adjoint, transform, path):
     found = jax.jit(transform(lambda x: loss(x, sk.SKROCK(), adjoint, path)))(LANES)
     expected = [differences(lambda x: _value(x, path), x) for x in LANES]
@@ -223,7 +224,7 @@ def test_adjoints_under_vmap_with_different_stages(adjoint, transform, path):
 @pytest.mark.parametrize(
     "adjoint", [diffrax.RecursiveCheckpointAdjoint(), sk.ReversibleAdjoint()]
 )
-@pytest.mark.by_default(adjoint=[sk.ReversibleAdjoint()])
+@pytest.mark.extended
 def test_times_and_second_derivatives(adjoint):
     def fn(x):
         term, solver = diffrax.ODETerm(Drift(x[2])), sk.SKROCK(stages=6)
@@ -267,6 +268,7 @@ def test_lanes_that_stop_early_or_fail_leave_the_others_gradient_alone():
     assert jax.grad(total)(1.0) == pytest.approx(-((7 / 8) ** 7) - 7 / 32, rel=1e-12)
 
 
+@pytest.mark.extended
 def test_custom_vjp_drift_gets_a_spectral_radius_and_a_gradient():
     @jax.custom_vjp
     def times(a, y):

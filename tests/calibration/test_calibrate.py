@@ -85,6 +85,7 @@ def noisy():
     return calibrate()
 
 
+@pytest.mark.extended
 def test_picks_skrock_where_the_fast_modes_only_relax():
     report = calibrate(spread=0.0)
     assert (type(report.solver), report.dt) == (sk.SKROCK, 0.05)

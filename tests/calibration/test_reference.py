@@ -86,6 +86,7 @@ def settled(problem, radius, rtol):
 
 
 @pytest.mark.parametrize("radius", [50, 10])
+@pytest.mark.extended
 def test_reference_is_right_between_its_steps_even_if_the_radius_is_not(radius):
     reference = settled(problem_of(), radius, rtol=0.05)
     assert 50 * reference.dt <= 1.25

@@ -121,6 +121,7 @@ def test_error_falls_with_the_tolerance(name):
 @pytest.mark.parametrize(
     "name, sigma", [("van der pol 30", 1e-3), ("van der pol 1000", 1e-4)]
 )
+@pytest.mark.extended
 def test_relaxation_oscillation_with_additive_noise(name, sigma):
     loose, tight, finest = (
         adapt(name, tolerance, np.array(sigma))[0] for tolerance in (1e-3, 1e-4, 1e-5)

@@ -156,6 +156,7 @@ def test_steps_are_whole_again_once_the_pair_has_gone():
         assert sol.solver_state.damping == damping
 
 
+@pytest.mark.extended
 def test_pair_a_milliradian_off_the_axis_is_cured_in_float32():
     # A plain step amplifies it by a tenth.
     matrix = np.float32(rotation(-1e6, 1e3))
@@ -346,7 +347,7 @@ def _population_ensemble(solver):
         (sk.SROCK(), 0.9992),
     ],
 )
-@pytest.mark.by_default(solver=[sk.SKROCK()])
+@pytest.mark.extended
 def test_population_model_on_every_path(solver, moment):
     x = np.asarray(_population_ensemble(solver))
     assert np.abs(x - 1).max() < 0.1

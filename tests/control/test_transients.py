@@ -99,6 +99,7 @@ def _robertson(t, y, args):
     return jnp.stack(transients.robertson(t, y))
 
 
+@pytest.mark.extended
 def test_no_path_of_noisy_kinetics_fails():
     def final(key):
         noise = lambda t, y, args: lx.DiagonalLinearOperator(0.01 * y)

@@ -54,6 +54,7 @@ def test_a_particle_on_a_floor(cls, stiffness, other):
 
 @over(AT_WALLS)
 @hypothesis.given(stiffness=powers(2.5, 4))
+@pytest.mark.extended
 def test_two_particles_in_contact(cls, stiffness):
     gaps, truth = above_a_floor(stiffness)
     model = Model(hazards.CONTACT, stiffness, sigma=(1, 1), dt=0.025)

@@ -17,6 +17,7 @@ import diffrax_skrock as sk
 
 SEEDS = st.integers(0, 10_000)
 BARE = [sk.SKROCK, sk.PSKROCK, sk.BalancedSKROCK]
+mostly = pytest.mark.by_default(cls=[*BARE, sk.SROCK])
 few = hypothesis.settings(max_examples=15)
 
 
@@ -26,6 +27,7 @@ def decisions(sol):
 
 
 @every_solver
+@mostly
 @few
 @hypothesis.given(seed=SEEDS, size=st.integers(-60, 60), time=st.integers(-20, 20))
 def test_units_scale_the_answer_and_change_no_decision(cls, seed, size, time):
@@ -50,6 +52,7 @@ def test_scaling_one_entry_leaves_the_answer_as_accurate(cls, seed, entry, expon
 
 
 @every_solver
+@mostly
 @few
 @hypothesis.given(seed=SEEDS, growth=st.floats(0, 6), exponent=st.floats(-6, 6))
 def test_real_eigenvalues_are_solved_wherever_euler_is_stable(
@@ -63,6 +66,7 @@ def test_real_eigenvalues_are_solved_wherever_euler_is_stable(
 
 
 @every_solver
+@mostly
 @few
 @hypothesis.given(seed=SEEDS, sigma=st.floats(0, 1))
 def test_real_eigenvalues_are_never_called_complex(cls, seed, sigma):

@@ -49,6 +49,7 @@ def _scaled(scale, rate):
 
 @hypothesis.settings(max_examples=8)
 @hypothesis.given(exponent=st.floats(-4, 4), rate=st.floats(20, 200))
+@pytest.mark.extended
 def test_a_scale_may_sit_in_the_control_of_a_divided_step(exponent, rate):
     spelled, plain = (
         _scaled(np.array(10**exponent), np.array(rate)),
@@ -97,6 +98,7 @@ def test_paths_with_no_key_do_not_collide():
     assert len(np.unique(seeds)) == N
 
 
+@pytest.mark.extended
 def test_a_control_that_draws_inside_a_conditional_is_noise():
     def control(t0, t1):
         key = jr.fold_in(jr.key(0), jnp.round(100 * t0).astype(int))
@@ -145,6 +147,7 @@ def test_a_dose_gets_no_noise(cls):
 
 
 @pytest.mark.filterwarnings("ignore:Complex dtype")
+@pytest.mark.extended
 def test_complex_noise_has_half_its_variance_in_each_part():
     path = diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct((N,), complex), jr.key(0))
     noise = lambda t, y, args: lx.DiagonalLinearOperator(jnp.full(N, 2e3**0.5 + 0j))
@@ -167,6 +170,7 @@ def _leg(key, t0, t1, y0, state):
     return diffrax.diffeqsolve(terms, sk.BalancedSKROCK(), t0, t1, 0.1, y0, **options)
 
 
+@pytest.mark.extended
 def test_float32_path_survives_resuming_and_a_legacy_key():
     with jax.enable_x64(False):
         zero, one = np.float32(0), np.float32(1)

@@ -109,6 +109,7 @@ class OwnTree(diffrax.VirtualBrownianTree):
     pass
 
 
+@pytest.mark.extended
 def test_a_subclass_of_a_path_gives_the_same_values_in_a_batch():
     def end(key):
         noise = diffrax.ControlTerm(lambda *_: 20.0, OwnTree(0, 4, 1e-2, (), key))

@@ -132,5 +132,6 @@ def test_stored_chain_goes_on_with_its_own_kernel():
         (dict(postprocessor="constant"), "constant"),
     ],
 )
+@pytest.mark.extended
 def test_sampling_options_select_the_same_kernel(options, name):
     assert_recorded(programs.sample(**options).samples["b"], name)

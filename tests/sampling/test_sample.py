@@ -95,6 +95,7 @@ def _double_well(scale, dt):
     return jax.vmap(run)(jr.split(jr.key(0), 64))
 
 
+@pytest.mark.extended
 def test_double_well_at_a_mild_step():
     x = np.linspace(-4, 4, 2001)
     truth = np.average(x**2, weights=np.exp(-2 * (x**2 - 1) ** 2))
@@ -111,6 +112,7 @@ def test_divergence_is_reported(scale, cause):
 
 
 @pytest.mark.parametrize("scored", [False, True])
+@pytest.mark.extended
 def test_unscaled_logistic_regression_stays_in_its_typical_set(scored):
     # Noise of the step's size saturates every sigmoid, so the drift looks tame there.
     features, labels = sklearn.datasets.load_breast_cancer(return_X_y=True)

@@ -43,6 +43,7 @@ def test_curved_ridge():
     assert_moment(np.mean(chain.samples, 0), 1, 0.02)
 
 
+@pytest.mark.extended
 def test_stages_keep_ahead_of_a_curvature_that_leaps_between_steps():
     # One ridge to a chain, so that its stiffness follows x, which forgets in one step.
     options = dict(dt=1.0, num_samples=600, burn_in=40, keep=ridge_squares)
@@ -76,6 +77,7 @@ def _prox(y, smoothing):
     return {"laplace": shrunk, "uniform": jnp.clip(y["uniform"], -1, 1)}
 
 
+@pytest.mark.extended
 def test_moreau_yosida_against_quadrature():
     y0 = {"laplace": jnp.zeros(300), "uniform": jnp.zeros(300)}
     score = sk.Score(sk.moreau_yosida(_prox, SMOOTHING))
@@ -93,6 +95,7 @@ def test_moreau_yosida_against_quadrature():
         )
 
 
+@pytest.mark.extended
 def test_scores_with_no_jvp_or_one_that_is_zero():
     def score(y):
         rounded = -1e3 * jnp.round(y[0], 4)
@@ -130,6 +133,7 @@ def test_preconditioner_removes_the_stiffness_and_keeps_the_law(kind):
     assert chain.state.solver_state.stages <= (1 if kind == "factor" else 5)
 
 
+@pytest.mark.extended
 def test_a_chain_goes_on_with_its_kernel_even_when_that_is_traced():
     logdensity = lambda y: -50 * y**2
     run = lambda y0, **options: sk.sample(

@@ -195,6 +195,7 @@ def test_what_depends_on_a_stiff_variance_is_right(z):
     assert_within_five_percent(r.var(1, ddof=1), 1 / 2000)
 
 
+@pytest.mark.extended
 def test_slow_modes_follow_the_path_that_other_solvers_follow():
     path = diffrax.VirtualBrownianTree(0, 1, 2**-12, (2,), jr.key(0))
     drift = lambda t, y, args: jnp.stack([-y[0], -2e4 * y[1]])

@@ -236,6 +236,7 @@ def test_order_on_an_ode(cls):
         assert slope(hs, errors) == pytest.approx(cls().order(term), abs=0.1)
 
 
+@pytest.mark.extended
 def test_diagonal_milstein_cost_does_not_grow_with_the_dimension():
     calls = []
 

@@ -85,7 +85,7 @@ def solve_many_terms(cls, dtype):
 
 
 @pytest.mark.parametrize("cls", SOLVERS)
-@pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
+@pytest.mark.extended
 def test_many_terms_on_a_pytree_in_reversed_time(cls):
     with jax.enable_x64(False):
         found, expected = (solve_many_terms(c, jnp.float32) for c in (cls, peer(cls)))
@@ -260,7 +260,7 @@ def _heat_noise(t, u, args):
 
 
 @pytest.mark.parametrize("cls, most", [(sk.SKROCK, 24), (sk.SROCK, 48)])
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@pytest.mark.extended
 def test_stochastic_heat_equation(cls, most):
     paths, u0 = 200, 5 * jnp.cos(jnp.pi * jnp.linspace(0.01, 1, 100))
 

@@ -186,6 +186,7 @@ def test_a_taper_that_needs_too_many_pieces_is_named():
         diffrax.diffeqsolve(terms, sk.BalancedSKROCK(taper=1.03), 0, 1, 0.1, 0.0)
 
 
+@pytest.mark.extended
 def test_slow_term_and_adaptive_steps():
     terms = diffrax.MultiTerm(
         sk.SlowTerm(lambda t, y, args: jnp.stack([jnp.cos(t), 0.0])),
