@@ -42,8 +42,8 @@ def test_every_solver_in_float32():
 # Over `Euler`'s: the kernels, and the copies of the stiff drift and of the network.
 # Lower these when a change lowers the counts.
 LIMITS = {
-    "solve": ("euler", [4.07, 8, 8]),
-    "gradient": ("euler_gradient", [3.82, 10.5, 10.5]),
+    "solve": ("euler", [4.08, 8, 8]),
+    "gradient": ("euler_gradient", [3.8, 10.5, 10.5]),
     "slow": ("euler_gradient", [5.3, 11.5, 9]),
     "balanced": ("euler_gradient", [6.4, 19, 9]),
 }

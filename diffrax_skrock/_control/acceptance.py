@@ -81,7 +81,7 @@ def assess(
         errs = live & ~chatters & (ratio > _goal(trial)) & (ratio < jnp.inf)
         leaps = crossing > 0
         if random and trial.equation.domain is None:
-            leaps = leaps | growth.is_outgrown(sizes) | chord.is_repelled(trial)
+            leaps = leaps | chord.is_repelled(trial, growth.is_outgrown(sizes))
         troubled = holds | overloaded | growth.is_spurious(sizes)
 
         def look_closer() -> _Look:

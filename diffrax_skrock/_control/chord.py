@@ -53,13 +53,18 @@ def marks(trial: Trial, noise: Noise, crossing: Scalar) -> Y:
     return tree.where(crossing > 0, crossings(trial, noise), tree.magnitude(motion))
 
 
-def is_repelled(trial: Trial) -> Flag:
-    """Whether the slope rises steeply along the chord, as it does across a pole."""
+def is_repelled(trial: Trial, outgrown: Flag) -> Flag:
+    """Whether the slope rises steeply along the chord, as it does across a pole.
+
+    Far beyond a pole it is weak. So if a leaf is `outgrown`, any push onward counts.
+    """
     out = trial.outcome
     chord = trial.chord if out.first is None else tree.sub(out.end.y, out.first)
     rise = tree.sub(trial.slope, out.slope)
-    product, square = tree.dots((rise, chord), (chord, chord))
-    return product > square
+    product, square, push = tree.dots(
+        (rise, chord), (chord, chord), (trial.slope, trial.chord)
+    )
+    return (product > square) | (outgrown & (push > 0))
 
 
 class Features(NamedTuple):

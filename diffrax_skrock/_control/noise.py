@@ -20,6 +20,8 @@ from .trial import Trial
 MARGIN = 4
 # Each probe follows the noise through one more coupling.
 _MAX_PROBES = 8
+# Beyond this many entries, probes are dearer than one more evaluation of the diffusion.
+_FIELD = 16
 
 
 class Noise(NamedTuple):
@@ -43,7 +45,15 @@ def silence(trial: Trial) -> Noise:
 
 def direct(trial: Trial) -> Noise:
     """What is known without evaluating the drift."""
-    return silence(trial)._replace(own=_carried(trial, trial.kick))
+    own, equation = _carried(trial, trial.kick), trial.equation
+    if not equation.additive and tree.size(trial.y0) > _FIELD:
+        # In a field some entry always starts where its noise happens to vanish.
+        end = equation.confine(1, trial.outcome.end.y, trial.y0)
+        peaks = trial.layout.by_leaf(trial.sizes.kick)
+        later = _carried(trial, typical_kick(equation, end, 0))
+        capped = lambda x, peak: jnp.minimum(x, peak.astype(x.dtype))
+        own = tree.larger(own, jtu.tree_map(capped, later, peaks))
+    return silence(trial)._replace(own=own)
 
 
 def _carried(trial: Trial, kick: Y) -> Y:

@@ -69,7 +69,7 @@ def multiply(jacobian: Jacobian, y: Y, old: Estimate) -> tuple[Y, Estimate]:
     small = 2.0 ** (-3 * jnp.finfo(square.dtype).maxexp // 4)
     inverse = jnp.where(jnp.isinf(square), small, jax.lax.rsqrt(square))
     unit = tree.where(square > 0, tree.scale(inverse, image), hashing.generic(y))
-    radius = jnp.sqrt(jnp.where(before > 0, square / before, 0))
+    radius = jnp.sqrt(square / jnp.maximum(before, jnp.finfo(before.dtype).tiny))
     new = old._replace(radius=radius, direction=unit, cost=old.cost + jacobian.cost)
     if old.grows is not None:
         new = new._replace(grows=tree.dot(old.direction, image) > radius * before / 2)

@@ -136,8 +136,7 @@ def test_a_spring_stays_in_its_domain(cls, dimension, a, tightness):
 
 
 @pytest.mark.parametrize("cls", DAMPING[::2])
-def test_without_a_domain_a_pole_is_jumped_less_often_than_by_euler(cls):
-    # At its stable step, Euler's method loses every path of this model.
+def test_without_a_domain_the_slopes_show_most_jumps_over_a_pole(cls):
     ys, _ = ensemble(cls(), Model(hazards.SPRING, 200, sigma=(8, 0)), [0, 0], 200)
     assert np.sum(np.abs(ys[:, 0]) > 1) < 0.3 * 200
 
