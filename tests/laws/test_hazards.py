@@ -52,6 +52,12 @@ def test_a_particle_on_a_floor(cls, stiffness, other):
     assert ys[:, 0].mean() == pytest.approx(truth, rel=0.1)
 
 
+def test_a_very_stiff_floor_is_measured_at_the_first_bounce():
+    sol = ensemble(sk.SKROCK(), Model(hazards.WALL, 1e6, 1), [0.2, 0], 100)[1]
+    # A step takes one JVP, the first estimate 20, and a rejection about 10.
+    assert np.mean(sol.solver_state.num_jvps) < 20 + 20 + 5 * 10
+
+
 @over(AT_WALLS)
 @hypothesis.given(stiffness=powers(2.5, 4))
 @pytest.mark.extended
@@ -98,6 +104,15 @@ def test_a_linear_drift_keeps_its_mean_under_square_root_noise(cls, rate, feller
     ys, _ = ensemble(cls(), model, [0.04, 0.04])
     assert len(ys) == N
     assert_mean(ys[:, 0], 0.04, 0.02)
+
+
+def test_noise_that_vanishes_on_one_side_is_no_transient():
+    model = Model(hazards.LINEAR, 1e3, 0.04, (15, 0), root=True)
+    ends = [
+        ensemble(sk.SKROCK(), model._replace(steps=n), [0.04, 0.04])[0]
+        for n in range(10, 40, 5)
+    ]
+    assert_mean(np.concatenate(ends)[:, 0], 0.04)
 
 
 @pytest.mark.parametrize(
