@@ -34,8 +34,8 @@ class Comparison:
         self._chance = chance_deviation(self.error)
         # To be right every statistic must pass, so their number adds no risk. To be
         # wrong one is enough, so among many it must stand out by more.
-        excuse = self._chance * np.hypot(credible(self.own_noise), self.reference_noise)
-        self.least = np.abs(self.error) - excuse - reference.bias
+        chance = self._chance * np.hypot(credible(self.own_noise), self.reference_noise)
+        self.least = np.abs(self.error) - chance - reference.bias
 
     @property
     def verdict(self) -> Verdict:

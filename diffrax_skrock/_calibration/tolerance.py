@@ -40,7 +40,7 @@ def share(x: Statistics, scale: Statistics) -> Statistics:
 
 
 def credible(noise: Statistics) -> Statistics:
-    """As much of a relative standard error as may excuse an error.
+    """As much of a relative standard error as may be taken off an error.
 
     One path that blew up and stayed finite makes the noise as large as the error. A
     right ensemble is never so noisy, so no more than 100% counts.

@@ -26,7 +26,7 @@ class Assessment(NamedTuple):
     # Whether its error is too large, and is not chatter.
     errs: Flag
     # Whether that or its growth calls for a look at the Jacobian.
-    harmed: Flag
+    suspect: Flag
     # Whether the path is at a kink, and whether this piece has found that.
     chatters: Flag
     kink: Flag
@@ -104,9 +104,9 @@ def assess(
     ratio = jnp.where(live & ~final.pole, final.ratio, jnp.inf)
     chatters = (chatters | final.kink) & ~jnp.isinf(ratio)
     errs = (ratio > 1) & ~chatters
-    harmed = errs | (overloaded & (first.ratio > 1) & ~chatters)
-    harmed = live & (harmed | growth.is_suspect(sizes, trial.plan.share))
-    return Assessment(ratio, live, errs, harmed, chatters, *final[1:])
+    suspect = errs | (overloaded & (first.ratio > 1) & ~chatters)
+    suspect = live & (suspect | growth.is_suspect(sizes, trial.plan.share))
+    return Assessment(ratio, live, errs, suspect, chatters, *final[1:])
 
 
 def _goal(trial: Trial) -> Scalar:

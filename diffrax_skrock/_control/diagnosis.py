@@ -20,7 +20,7 @@ class Diagnosis(NamedTuple):
     estimate: Estimate
     # Of a wall that it has met.
     steepness: Scalar
-    # Whether the piece's h·ρ is beyond its stages' limit, and that has done harm.
+    # Whether the piece's h·ρ is beyond its stages' limit, and its error shows that.
     unstable: Flag
     oscillation: Oscillation
     # The new `Growth.age`.
@@ -43,7 +43,7 @@ def diagnose(
     opens: Flag,
 ) -> Diagnosis:
     """Also finishes an `unsettled` estimate. The first try `opens` the step."""
-    harmed, unsettled = seen.harmed, seen.live & unsettled
+    suspect, unsettled = seen.suspect, seen.live & unsettled
     relaxes = seen.live & opens & (before.level > 0)
     unchanged = Finding(before, growth.age, jnp.array(False), jnp.int32(0))
 
@@ -51,18 +51,18 @@ def diagnose(
     def examine() -> tuple[Estimate, Finding, Scalar]:
         site, steepness, cost = wall.contact(step, trial, seen.bounced)
         there = trial._replace(site=site)
-        refined = radius.refined(step, estimate, there, harmed, unsettled)
-        wanted = (harmed | relaxes) & ~(harmed & radius.is_overloaded(refined, trial))
+        refined = radius.refined(step, estimate, there, suspect, unsettled)
+        wanted = (suspect | relaxes) & ~(suspect & radius.is_overloaded(refined, trial))
         found = oscillation.examine(
-            step, before, there, refined.radius, growth, harmed, relaxes, wanted
+            step, before, there, refined.radius, growth, suspect, relaxes, wanted
         )
         refined = refined._replace(cost=refined.cost + cost)
         return refined, tree.where(wanted, found, unchanged), steepness
 
-    doubtful = harmed | unsettled | relaxes
+    doubtful = suspect | unsettled | relaxes
     otherwise = estimate, unchanged, jnp.zeros_like(estimate.radius)
     refined, found, steepness = tree.when(doubtful, examine, otherwise)
-    unstable = harmed & radius.is_overloaded(refined, trial)
+    unstable = suspect & radius.is_overloaded(refined, trial)
     cause = first_failure(
         (found.incurable, FAILURES.oscillatory),
         (unstable, radius.cause(step, refined, trial.site)),

@@ -62,7 +62,7 @@ def examine(
     trial: Trial,
     radius: Scalar,
     growth: Growth,
-    harmed: Flag,
+    suspect: Flag,
     relaxes: Flag,
     wanted: Flag,
 ) -> Finding:
@@ -97,7 +97,7 @@ def examine(
     return Finding(
         oscillation=Oscillation(level, now),
         age=jnp.where(restarts, 1, age),
-        incurable=harmed & lasts & (now + earlier > _SEVERE),
+        incurable=suspect & lasts & (now + earlier > _SEVERE),
         cost=jnp.int32(_PRODUCTS * jacobian.cost),
     )
 

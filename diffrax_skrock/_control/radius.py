@@ -107,24 +107,24 @@ def site(
 
 
 def refined(
-    step: Step, old: Estimate, trial: Trial, harmed: Flag, unsettled: Flag
+    step: Step, old: Estimate, trial: Trial, suspect: Flag, unsettled: Flag
 ) -> Estimate:
-    """Finishes the estimate. If the piece is `harmed`, its error leads the way."""
+    """Finishes the estimate. If the piece is `suspect`, its error leads the way."""
     estimates, (time, y) = step.options.estimates, trial.site
     lead = tree.larger(trial.outcome.error, trial.error)
-    weights = jnp.where(harmed, tree.reciprocal(trial.layout.peaks(lead)[0]), 0)
+    weights = jnp.where(suspect, tree.reciprocal(trial.layout.peaks(lead)[0]), 0)
     start = trial.layout.scale(weights, lead)
     new = power_iterate(
         step.jacobian(time),
         y,
         old._replace(direction=tree.add(start, old.direction) if estimates else start),
-        least=jnp.where(harmed, _LED_ITERATIONS, 1),
+        least=jnp.where(suspect, _LED_ITERATIONS, 1),
         most=step.options.estimator.max_iterations,
-        wanted=harmed | unsettled,
+        wanted=suspect | unsettled,
     )
     if not estimates:
         return new._replace(direction=None)
-    misled = harmed & (new.radius < old.radius)
+    misled = suspect & (new.radius < old.radius)
     return tree.where(misled, old._replace(cost=new.cost), new)
 
 
