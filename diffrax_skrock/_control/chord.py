@@ -107,8 +107,8 @@ def bisect(
     # sides of its pole. The pole lies just beyond zero, where the rate stops.
     stopped = jnp.where(at_zero & (first > 0), jnp.minimum(first, last) / 2, -jnp.inf)
 
-    # Exactly zero, since the pole may be nearer to it than the chord's round-off.
-    pin = lambda on, x: jnp.where(on & at_zero, 0, x)
+    # The real part is made exactly zero, since the pole may be within round-off of it.
+    pin = lambda on, x: jnp.where(on & at_zero, x - x.real.astype(x.dtype), x)
 
     def halve(carry):
         old, at, changes, _, found = carry

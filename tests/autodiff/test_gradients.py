@@ -183,7 +183,7 @@ def _value(x, path):
 
 # `SKROCK` is under every adjoint below.
 @pytest.mark.parametrize("cls", SOLVERS[1:])
-@pytest.mark.by_default(cls=[sk.BalancedSKROCK])
+@pytest.mark.extended
 def test_reversible_adjoint_matches_finite_differences(cls):
     fn = jax.jit(jax.value_and_grad(lambda x: loss(x, cls(), sk.ReversibleAdjoint())))
     expected = differences(lambda x: fn(x)[0], X)
@@ -253,6 +253,7 @@ def test_times_and_second_derivatives(adjoint):
     np.testing.assert_allclose(curvature, v @ hessian, rtol=1e-6)
 
 
+@pytest.mark.extended
 def test_lanes_that_stop_early_or_fail_leave_the_others_gradient_alone():
     def final(rate, scale, t1):
         term = diffrax.ODETerm(lambda t, y, args: -rate * scale * y)

@@ -311,6 +311,7 @@ def calibrate_backward(offset=0.0, rate=100, **options):
     )
 
 
+@pytest.mark.extended
 def test_without_noise_the_errors_are_exact():
     report = calibrate_backward(rtol=0.02)
     # The slow term is evaluated once a step, which is Euler's method.

@@ -144,6 +144,7 @@ def _geometric(solver, key, tolerance):
     return jnp.abs(sol.ys[0] - jnp.array([jnp.exp(path.evaluate(0.0, 1.0)), 0])).max()
 
 
+@pytest.mark.extended
 def test_milstein_adapts_to_multiplicative_noise():
     @jax.jit
     def error(tolerance):

@@ -113,6 +113,7 @@ def test_strong_noise_stays_mean_square_stable_past_the_limit():
     assert succeeded(sol) and np.abs(sol.ys[5:]).max() < 0.01
 
 
+@pytest.mark.extended
 def test_gradient_matches_finite_differences_whole_and_in_parts():
     @jax.jit
     @jax.value_and_grad

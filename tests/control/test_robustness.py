@@ -356,6 +356,7 @@ def test_population_model_on_every_path(solver, moment):
 
 @pytest.mark.parametrize("size, dtype", [(2, np.float64), (16, np.float32)])
 @hypothesis.given(seed=st.integers(0, 2**31))
+@pytest.mark.extended
 def test_no_random_system_is_both_unstable_and_successful(size, dtype, seed):
     result, _ = robustness.outcome(
         sk.SKROCK(), robustness.random_case(seed, size, dtype)

@@ -114,6 +114,7 @@ def test_leaves_of_very_different_sizes_in_float32():
             assert float(end(scale) / scale) == pytest.approx(np.exp(-1), rel=0.01)
 
 
+@pytest.mark.extended
 def test_many_leaves_give_what_one_array_gives_and_its_gradient():
     rates = np.logspace(0, 3, 6)
 

@@ -110,7 +110,7 @@ def _lanes(solver, ps, keys):
 @pytest.mark.parametrize("cls", [sk.SKROCK, sk.BalancedSKROCK, sk.SKROCKMilstein])
 @hypothesis.settings(max_examples=5)
 @hypothesis.given(seed=SEEDS)
-@pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
+@pytest.mark.extended
 def test_a_lane_does_not_depend_on_its_batch_or_on_the_kind_of_key(cls, seed):
     ps = [generate(seed + n)._replace(sigma=0.1, cubic=n * 1.0) for n in range(4)]
     # One lane has nothing to do, and one fails.

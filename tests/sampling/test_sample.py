@@ -64,6 +64,7 @@ def _slow(y):
     return y["slow"]
 
 
+@pytest.mark.extended
 def test_burn_in_thinning_keeping_and_continuing_follow_one_chain(capsys):
     options = dict(key=jr.key(1), dt=0.2, postprocessor="constant", stages=40)
     whole = sk.sample(gaussian, START, num_samples=10, **options)

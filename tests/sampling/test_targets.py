@@ -17,6 +17,7 @@ def assert_moment(samples, truth, share):
     assert np.all(np.abs(samples.mean(0) - truth) < share * truth + 3 * error)
 
 
+@pytest.mark.extended
 def test_every_variance_of_a_gaussian_of_condition_number_a_million():
     rates = np.geomspace(1, 1e6, 13, dtype=np.float32)
     logdensity = lambda y: -jnp.sum(rates[None] * y**2) / 2
@@ -37,6 +38,7 @@ def ridge(y):
     return -jnp.sum(ridge_squares(y)) / 2
 
 
+@pytest.mark.extended
 def test_curved_ridge():
     options = dict(dt=0.1, num_samples=1000, burn_in=50, keep=ridge_squares)
     chain = sk.sample(ridge, jnp.zeros((2, 200)), jr.key(0), **options)
@@ -54,6 +56,7 @@ def test_stages_keep_ahead_of_a_curvature_that_leaps_between_steps():
     assert np.all(abs(np.mean(means, axis=0) - 1) < allowed)
 
 
+@pytest.mark.extended
 def test_score_of_a_ring_whose_differences_are_not_symmetric():
     calls = []
 

@@ -107,7 +107,7 @@ def _solve_paths(solver, h, ws):
 
 
 @pytest.mark.parametrize("cls", FIRST_ORDER)
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@pytest.mark.extended
 def test_global_strong_order(cls):
     # The first component has multiplicative noise, and the second additive.
     paths = 1000

@@ -189,7 +189,7 @@ def _solve_cubic(solver, rate, t0, t1, y0, state):
 
 
 @pytest.mark.parametrize("cls", SOLVERS)
-@pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
+@pytest.mark.extended
 def test_vmap_lanes_and_resumed_solves_equal_the_solo_solve(cls):
     solver, y0, (start, half, end) = cls(), jnp.ones(2), jnp.array([0, 0.5, 1])
     fresh = solver.init(diffrax.ODETerm(_cubic), start, end, y0, None)
