@@ -25,6 +25,8 @@ from support import (
 
 import diffrax_skrock as sk
 
+mostly = pytest.mark.by_default(cls=[*FIRST_ORDER, sk.SROCK2])
+
 
 def _family(t, y, args):
     """A matrix that switches at a given time, a cubic and a constant."""
@@ -80,6 +82,7 @@ def assert_fails(sol, cause):
 
 
 @every_solver
+@mostly
 @pytest.mark.parametrize("when", [1.0, 1.001, 1.03, 1.06])
 def test_stiffness_that_jumps_between_or_within_steps(cls, when):
     for before in ([-1, -2, -40, -9], [-1, -1, -1, -1]):
@@ -87,6 +90,7 @@ def test_stiffness_that_jumps_between_or_within_steps(cls, when):
 
 
 @every_solver
+@mostly
 def test_dominant_mode_that_changes(cls):
     assert_decays(solve(cls(), [-1, -3e3, -1, -2], [-1, -1, -1, -4e4], 0.5))
     # The new one is tiny when it takes over.
@@ -95,6 +99,7 @@ def test_dominant_mode_that_changes(cls):
 
 
 @every_solver
+@mostly
 def test_zero_state_drift_or_jacobian(cls):
     resting = solve(cls(), [-1, -1e4, -1, -1], y0=0)
     assert succeeded(resting) and not saved(resting).any()
@@ -107,6 +112,7 @@ def test_zero_state_drift_or_jacobian(cls):
 
 
 @every_solver
+@mostly
 def test_growing_solution_is_no_failure(cls):
     sol = solve(cls(), [3, -1e4, 1, -1], dt=1 / 32)
     assert succeeded(sol)
@@ -143,6 +149,7 @@ def test_saturating_drift_gets_the_stages_for_its_steep_part(solver):
 
 
 @every_solver
+@mostly
 def test_complex_pair_is_cured_or_named(cls):
     cured = solve(cls(), rotation(-400, 60))
     assert succeeded(cured) and np.abs(saved(cured)).max() <= 2
@@ -181,6 +188,7 @@ def test_error_of_finite_differences_is_not_taken_for_a_rotation():
 
 
 @every_solver
+@mostly
 def test_what_cannot_be_solved_is_named_at_once(cls):
     sol = solve(cls(), [-1, -1e30, -1, -1])
     assert_fails(sol, sk.FAILURES.too_stiff)

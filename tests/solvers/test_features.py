@@ -168,9 +168,7 @@ CASES = [
 @pytest.mark.parametrize(
     "case, ours, theirs", CASES, ids=[c[0].__name__ for c in CASES]
 )
-@pytest.mark.by_default(
-    case=[c[0] for c in CASES if c[0] is not backsolve_adjoint_on_a_multi_term]
-)
+@pytest.mark.extended
 def test_as_with_a_solver_of_diffrax(case, ours, theirs):
     # Both are of order 1 or more, at a step of 0.002.
     close = lambda a, b: np.testing.assert_allclose(
