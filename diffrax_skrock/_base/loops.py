@@ -1,4 +1,4 @@
-"""JAX's loops, with the scalars of the carry packed into a few vectors.
+"""JAX's `while_loop`, with the scalars of the carry packed into a few vectors.
 
 XLA compiles one kernel for each array that a loop updates, however small it is.
 """
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
 
-from .types import Count, Flag
+from .types import Flag
 
 _T = TypeVar("_T")
 
@@ -47,11 +47,3 @@ def while_loop(cond: Callable[[_T], Flag], body: Callable[[_T], _T], init: _T) -
     pack, unpack = _packing(init)
     step = lambda x: pack(body(unpack(x)))
     return unpack(jax.lax.while_loop(lambda x: cond(unpack(x)), step, pack(init)))
-
-
-def fori_loop(
-    lower: Count | int, upper: Count | int, body: Callable[[Count, _T], _T], init: _T
-) -> _T:
-    pack, unpack = _packing(init)
-    step = lambda i, x: pack(body(i, unpack(x)))
-    return unpack(jax.lax.fori_loop(lower, upper, step, pack(init)))

@@ -1,7 +1,7 @@
 """The allowance for noise: how far it moves each entry, and each entry's slope.
 
 Rejecting a piece for its noise would select paths, and so bias the mean. The allowance
-is therefore wide, and does not depend on the piece's own increment.
+is therefore wide, and comes from typical increments in place of the piece's own.
 """
 
 from collections.abc import Callable

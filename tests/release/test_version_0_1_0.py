@@ -44,6 +44,13 @@ def assert_recorded(found, name):
     np.testing.assert_allclose(found, VALUES[name], rtol=1e-10, atol=1e-12)
 
 
+def load(path, like):
+    with open(path, "rb") as file:
+        found = eqx.tree_deserialise_leaves(file, like)
+        assert not file.read()
+    return found
+
+
 def test_every_name_is_exported():
     assert {*ARGUMENTS, "FAILURES"} <= set(sk.__all__) <= set(vars(sk))
 
@@ -104,18 +111,14 @@ def test_brownian_draws():
 
 def test_stored_solver_state_resumes():
     solver = sk.PSKROCK(damping=2.0)
-    with open(programs.RECORDED / "solver_state.eqx", "rb") as file:
-        state = eqx.tree_deserialise_leaves(file, programs.fresh_state(solver))
-        assert not file.read()
+    state = load(programs.RECORDED / "solver_state.eqx", programs.fresh_state(solver))
     y, after = programs.solve(solver, 0.5, np.array(VALUES["stopped"]), state)
     assert_recorded(y, "resumed")
     assert after.num_drift_evals == 2 * state.num_drift_evals
 
 
 def test_stored_chain_goes_on_with_its_own_kernel():
-    with open(programs.RECORDED / "chain_state.eqx", "rb") as file:
-        state = eqx.tree_deserialise_leaves(file, programs.sample().state)
-        assert not file.read()
+    state = load(programs.RECORDED / "chain_state.eqx", programs.sample().state)
     chain = programs.sample(state)
     assert_recorded(chain.samples["b"], "continued")
     assert_recorded(chain.mean["b"], "mean")

@@ -3,13 +3,12 @@
 import json
 
 import diffrax
-import equinox as eqx
 import jax
 import numpy as np
 import programs
 import programs_0_2_0 as written
 import pytest
-from test_version_0_1_0 import assert_binds
+from test_version_0_1_0 import assert_binds, load
 
 import diffrax_skrock as sk
 
@@ -31,13 +30,6 @@ def assert_recorded(found, name):
     drawn = "balanced" in name.lower() or name == "score"
     atol = np.finfo(np.float32).eps if drawn else 1e-12
     np.testing.assert_allclose(found, VALUES[name], rtol=1e-10, atol=atol)
-
-
-def load(name, like):
-    with open(written.RECORDED / f"{name}.eqx", "rb") as file:
-        state = eqx.tree_deserialise_leaves(file, like)
-        assert not file.read()
-    return state
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)
@@ -69,7 +61,7 @@ def test_score_and_preconditioner():
 
 def resume(name, solver, slow):
     like = solver.init(written.terms(slow), 0.0, 0.125, programs.Y0, None)
-    state = load(f"solver_state_{name}", like)
+    state = load(written.RECORDED / f"solver_state_{name}.eqx", like)
     y, after = written.solve(
         solver, slow, 0.5, np.array(VALUES[f"{name} stopped"]), state
     )
@@ -97,6 +89,8 @@ def test_stored_balanced_state_goes_on_as_before_with_no_taper():
 def test_stored_chain_goes_on(name):
     options = written.KERNELS[name]
     like = jax.eval_shape(lambda: programs.sample(**options).state)
-    chain = programs.sample(load(f"chain_state_{name}", like), **options)
+    chain = programs.sample(
+        load(written.RECORDED / f"chain_state_{name}.eqx", like), **options
+    )
     assert_recorded(chain.samples["b"], f"{name} continued")
     assert chain.state.num_steps == 6 and chain.state.balanced == (name == "balanced")

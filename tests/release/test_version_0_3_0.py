@@ -3,14 +3,13 @@
 import json
 
 import diffrax
-import equinox as eqx
 import jax
 import numpy as np
 import programs
 import programs_0_2_0 as earlier
 import programs_0_3_0 as written
 import pytest
-from test_version_0_1_0 import assert_binds
+from test_version_0_1_0 import assert_binds, load
 
 import diffrax_skrock as sk
 
@@ -22,13 +21,6 @@ ARGUMENTS = {
     "calibrate": "terms t0 t1 dt0 y0 observe * key args rtol atol saveat solvers "
     "max_evals batch_size progress",
 }
-
-
-def load(file, like):
-    with open(file, "rb") as opened:
-        found = eqx.tree_deserialise_leaves(opened, like)
-        assert not opened.read()
-    return found
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)
