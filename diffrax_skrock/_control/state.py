@@ -179,7 +179,7 @@ class SolverState(eqx.Module):
     **Attributes:**
 
     - `stages`, `damping`: of the last step, or of its last piece if it was divided.
-        A tapered step gives the most stages of any piece.
+        A tapered step gives the most stages of any substep.
     - `spectral_radius`: the latest bound from which stages are chosen. With a fixed
         `stages`, the last estimate that was made of a step that had grown.
     - `num_drift_evals`: drift evaluations in the stages of all steps, redone steps

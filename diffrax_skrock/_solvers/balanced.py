@@ -22,7 +22,7 @@ from .tapered import Tapered
 
 # A friction of 3: stiff modes keep under a quarter of their amplitude over a step.
 _DAMPING = 9 / 8
-# Below this, even a step that is not stiff needs more pieces than are allowed.
+# Below this, even a step that is not stiff needs more substeps than are allowed.
 _LEAST_TAPER = 1.02
 
 
@@ -31,9 +31,9 @@ class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
 
     Use it where noise drives the stiff modes and anything depends on their spread. It
     spreads the noise over the stages, so that each replaces what its damping took. And
-    it cuts a step into pieces that shrink toward the step's end, so that every mode
-    ends on pieces that resolve it. With detailed balance the stationary variances of a
-    linear equation are within 1% at any step. Without, they converge as `taper` falls.
+    it cuts a step into substeps that shrink toward the step's end, so that the last
+    ones resolve every mode. With detailed balance the stationary variances of a linear
+    equation are within 1% at any step. Without, they converge as `taper` falls.
 
     It converges to the Itô solution with weak order 1, and strong order 1/2 (1 for
     additive noise, if tapered). Every noise must be a standard Brownian motion. It
@@ -44,10 +44,10 @@ class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
 
     **Arguments:**
 
-    - `stages`: as for [`SKROCK`][diffrax_skrock.SKROCK]. With an integer, every step is
-        one piece, as with `taper=None`, and transients are not divided.
-    - `taper`: each piece leaves 1/`taper` of what was left of the step. Nearer 1 is
-        more exact and dearer, down to 1.02. With `None` a step is one piece, at about
+    - `stages`: as for [`SKROCK`][diffrax_skrock.SKROCK]. With an integer there is no
+        taper, and no step is divided.
+    - `taper`: each substep leaves 1/`taper` of what was left of the step. Nearer 1 is
+        more exact and dearer, down to 1.02. With `None` a step is one sweep, at about
         a third of the cost. That is exact with detailed balance, and without can be
         wrong many times over.
     """

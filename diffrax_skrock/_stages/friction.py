@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from .._base.types import Count, Scalar
 
 # A stiff mode is not damped at the very end of the interval, so stay this far inside.
-# A piece of a tapered step also needs its followers damped there.
+# A substep of a tapered step also needs its followers damped there.
 _MARGIN, _PIECE_MARGIN = 1.1, 1.45
 
 
