@@ -1,13 +1,13 @@
-"""The size of a compiled solve, in counts that a noisy machine does not move.
+"""The size of a compiled solve, and the time that it takes to compile.
 
     python benchmarks/size.py [--only PROGRAM ...]
 
 Prints a Markdown table. Each of the two drifts has a function that appears nowhere else
-in the program, so counting that in the compiled text counts the drift's copies.
+in the program, so counting that in the compiled text counts the drift's copies. A noisy
+machine moves only the time, which covers tracing, lowering and compiling with no cache.
 """
 
 import argparse
-import re
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ import lineax as lx
 from jaxtyping import Array, PRNGKeyArray
 from tools.options import add_only
 from tools.tables import print_table
+from tools.timing import build
 
 import diffrax_skrock as sk
 
@@ -58,26 +59,23 @@ def loss(program: Program, network: eqx.nn.MLP, key: PRNGKeyArray) -> Array:
     return diffrax.diffeqsolve(terms, program.solver, 0, 1, DT, y0, **options).ys.var()
 
 
-def counts(program: Program) -> list[int]:
-    """The kernels, and the copies of the stiff drift and of the network."""
-    network, keys = (
-        eqx.nn.MLP(4, 4, 16, 1, jnp.tanh, key=jr.key(0)),
-        jr.split(jr.key(1), PATHS),
-    )
+def row(name: str) -> list[object]:
+    program, keys = PROGRAMS[name], jr.split(jr.key(1), PATHS)
     fn = lambda network: loss(program, network, keys[0])
     if program.gradient:
         batch = lambda network: jax.vmap(partial(loss, program, network))(keys).mean()
         fn = eqx.filter_grad(batch)
-    text = eqx.filter_jit(fn).lower(network).compile().compiled.as_text()
-    return [len(re.findall(rf" {op}\(", text)) for op in ("fusion", "cbrt", "tanh")]
+    built = build(fn, eqx.nn.MLP(4, 4, 16, 1, jnp.tanh, key=jr.key(0)))
+    text = built.text()
+    counts = (text.count(f" {op}(") for op in ("fusion", "cbrt", "tanh"))
+    return [name, *counts, f"{built.compile_seconds:.1f} s"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_only(parser, "PROGRAM", PROGRAMS)
-    names = parser.parse_args().only or PROGRAMS
-    rows = ([name, *counts(PROGRAMS[name])] for name in names)
-    print_table(["Program", "Kernels", "Stiff drifts", "Networks"], rows)
+    header = ["Program", "Kernels", "Stiff drifts", "Networks", "Time"]
+    print_table(header, map(row, parser.parse_args().only or PROGRAMS))
 
 
 if __name__ == "__main__":

@@ -3,9 +3,9 @@
     python benchmarks/speed.py [--only PROBLEM ...] [--quick] [--output DIR]
     python benchmarks/speed.py --timing
 
-Prints Markdown tables, and saves them with the error-against-time plots. torchsde takes
-part if it is installed. The second form measures no error, and so gives no speed-up:
-it times the solvers at the equal step, beside the same methods written by hand.
+Prints Markdown tables, and saves them with the error-against-time plots. The second
+form measures no error, and so gives no speed-up: it times the solvers at the equal
+step, beside the same methods written by hand.
 """
 
 import argparse

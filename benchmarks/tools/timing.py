@@ -27,6 +27,8 @@ class Program(NamedTuple):
     # Tracing, lowering and compiling.
     compile_seconds: float
     temp_bytes: int
+    # Returns the compiled program as XLA prints it.
+    text: Callable[[], str]
 
 
 @functools.cache
@@ -49,6 +51,7 @@ def build(fn: Callable, *args: Any) -> Program:
         run=lambda *args: executable(eqx.filter(args, eqx.is_array)),
         compile_seconds=time.perf_counter() - start,
         temp_bytes=executable.memory_analysis().temp_size_in_bytes,
+        text=executable.as_text,
     )
 
 

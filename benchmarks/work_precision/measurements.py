@@ -1,6 +1,5 @@
 """Runs the contenders on a problem, for their errors and their times."""
 
-import importlib.util
 import math
 from collections.abc import Callable
 from functools import partial
@@ -35,8 +34,8 @@ class Row(NamedTuple):
     main: Point
     # From the longest step down.
     points: list[Point]
-    stages: int = 0
-    compile_seconds: float | None = None
+    stages: int
+    compile_seconds: float
 
 
 class Case(NamedTuple):
@@ -180,18 +179,6 @@ def _first_steps(program: Program, run: Run, keys: PRNGKeyArray, n: int) -> Resu
     return program.run(run._replace(steps=jnp.int32(n)), keys)
 
 
-def _torchsde(problem: Problem, paths: int, budget: float) -> Row:
-    from . import torch_peer
-
-    steps = problem.euler_steps
-    solve = partial(torch_peer.solve, problem, paths, problem.t1 / steps)
-    solve(2)
-    part = _affordable(solve, steps, _TURNS * budget)
-    seconds = fastest(partial(solve, part), _TURNS * budget) * steps / part
-    point = Point(steps, seconds, None, part < steps)
-    return Row("torchsde, Euler", point, [point])
-
-
 def run_problem(
     name: str, problem: Problem, budget: float, timing_only: bool
 ) -> list[Case]:
@@ -218,8 +205,5 @@ def run_problem(
                 errors[key] = _errors(contender, problem, programs[key], reference)
         log(f"{name}, {paths} paths: timing")
         rows = _rows(programs, errors, problem, keys, budget)
-        if not timing_only and importlib.util.find_spec("torchsde") is not None:
-            log(f"{name}, {paths} paths: torchsde")
-            rows["torchsde"] = _torchsde(problem, paths, budget)
         cases.append(Case(problem, paths, reference_error, rows))
     return cases

@@ -17,7 +17,6 @@ _STYLES = {
     "implicit": ("C2", "^--"),
     "fft": ("teal", "x--"),
     "euler": ("C3", "*--"),
-    "torchsde": ("C7", "*--"),
 }
 
 

@@ -1,10 +1,6 @@
-"""The benchmark's equations, each with the linear solve that suits it best.
-
-`drift` and `noise` take the array module as `xp`, so that PyTorch runs the same code.
-"""
+"""The benchmark's equations, each with the linear solve that suits it best."""
 
 import abc
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -41,10 +37,10 @@ class Problem(abc.ABC):
     euler_error: float | None = None
 
     @abc.abstractmethod
-    def drift(self, y: Array, xp: ModuleType = jnp) -> Array: ...
+    def drift(self, y: Array) -> Array: ...
 
     @abc.abstractmethod
-    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array: ...
+    def noise(self, y: Array, dw: Array) -> Array: ...
 
     def diffusion(self, y: Array) -> Array | lx.AbstractLinearOperator:
         """`noise` in the form that Diffrax takes."""
@@ -94,10 +90,10 @@ class Heat(Problem):
     paths, repeats = (1, 256), 6
     extras = ("tree", "srock")
 
-    def drift(self, y: Array, xp: ModuleType = jnp) -> Array:
-        return heat.laplacian(y, xp)
+    def drift(self, y: Array) -> Array:
+        return heat.laplacian(y)
 
-    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array:
+    def noise(self, y: Array, dw: Array) -> Array:
         return heat.amplitude(y) * dw
 
     def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
@@ -129,16 +125,16 @@ class AllenCahn(Problem):
         modes = np.random.default_rng(0).normal(size=self.noise_shape)
         self.y0 = 0.3 * basis @ modes @ basis.T
 
-    def laplacian(self, y: Array, xp: ModuleType = jnp) -> Array:
-        rows = xp.roll(y, 1, -2) + xp.roll(y, -1, -2)
-        columns = xp.roll(y, 1, -1) + xp.roll(y, -1, -1)
+    def laplacian(self, y: Array) -> Array:
+        rows = jnp.roll(y, 1, -2) + jnp.roll(y, -1, -2)
+        columns = jnp.roll(y, 1, -1) + jnp.roll(y, -1, -1)
         return self.coupling * (rows + columns - 4 * y)
 
-    def drift(self, y: Array, xp: ModuleType = jnp) -> Array:
-        return self.laplacian(y, xp) + y - y * y * y
+    def drift(self, y: Array) -> Array:
+        return self.laplacian(y) + y - y * y * y
 
-    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array:
-        basis = xp.asarray(self.basis)
+    def noise(self, y: Array, dw: Array) -> Array:
+        basis = jnp.asarray(self.basis)
         return basis @ (0.05 * dw) @ basis.T
 
     def diffusion(self, y: Array) -> lx.AbstractLinearOperator:
@@ -199,12 +195,12 @@ class Population(Problem):
     # Noise this strong needs (1 − 100 h)² + 100 h < 1, twice the drift's own limit.
     euler_steps = 128
 
-    def drift(self, y: Array, xp: ModuleType = jnp) -> Array:
-        a, b = y[..., 0], y[..., 1]
-        return xp.stack([2 * (b - 1) + 100 * a * (1 - a), b * (1 - b)], -1)
+    def drift(self, y: Array) -> Array:
+        a, b = y
+        return jnp.stack([2 * (b - 1) + 100 * a * (1 - a), b * (1 - b)])
 
-    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array:
-        return xp.asarray([-10.0, -0.5]) * y * (1 - y) * dw[..., None]
+    def noise(self, y: Array, dw: Array) -> Array:
+        return jnp.asarray([-10.0, -0.5]) * y * (1 - y) * dw
 
     def diffusion(self, y: Array) -> Array:
         return self.noise(y, jnp.ones(()))
@@ -234,12 +230,12 @@ class Neural(Problem):
         self.bias = 0.1 * rng.normal(size=128).astype(np.float32)
         self.y0 = (2 * rng.normal(size=32) / singular) @ vt
 
-    def drift(self, y: Array, xp: ModuleType = jnp) -> Array:
-        weight = xp.asarray(self.weight)
-        return -xp.tanh(y @ weight.T + xp.asarray(self.bias)) @ weight
+    def drift(self, y: Array) -> Array:
+        weight = jnp.asarray(self.weight)
+        return -jnp.tanh(y @ weight.T + jnp.asarray(self.bias)) @ weight
 
-    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array:
-        return 0.1 * xp.cos(y) * dw
+    def noise(self, y: Array, dw: Array) -> Array:
+        return 0.1 * jnp.cos(y) * dw
 
     def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
         slope = 1 - jnp.tanh(self.weight @ y + self.bias) ** 2
@@ -272,16 +268,16 @@ class Chemical(Problem):
     # Euler-Maruyama's stiff variance is too large by the factor 1 / (1 − hρ/2).
     euler_steps, euler_error = 210_000, 0.05
 
-    def spread(self, fluxes: Array, xp: ModuleType) -> Array:
-        none = xp.zeros_like(fluxes[..., :1])
-        return xp.concatenate([none, fluxes], -1) - xp.concatenate([fluxes, none], -1)
+    def spread(self, fluxes: Array) -> Array:
+        none = jnp.zeros_like(fluxes[:1])
+        return jnp.concatenate([none, fluxes]) - jnp.concatenate([fluxes, none])
 
-    def drift(self, y: Array, xp: ModuleType = jnp) -> Array:
-        return self.spread(xp.asarray(self.rates) * (y[..., :-1] - y[..., 1:]), xp)
+    def drift(self, y: Array) -> Array:
+        return self.spread(self.rates * (y[:-1] - y[1:]))
 
-    def noise(self, y: Array, dw: Array, xp: ModuleType = jnp) -> Array:
-        propensities = xp.asarray(self.rates) * (y[..., :-1] + y[..., 1:])
-        return self.spread(xp.sqrt(xp.abs(propensities)) * dw, xp)
+    def noise(self, y: Array, dw: Array) -> Array:
+        propensities = self.rates * (y[:-1] + y[1:])
+        return self.spread(jnp.sqrt(jnp.abs(propensities)) * dw)
 
     def diffusion(self, y: Array) -> Array:
         return self.changes * jnp.sqrt(jnp.abs(self.rates * (y[:-1] + y[1:])))

@@ -121,7 +121,7 @@ def overhead_table(cases: list[Case]) -> str:
 
 def _time_within(case: Case, key: str) -> str:
     row, tolerance = case.rows[key], case.problem.tolerance
-    if key not in (*_OURS, *_PEERS, "srock", "torchsde"):
+    if key not in (*_OURS, *_PEERS, "srock"):
         return ""
     if (point := _reach(row, tolerance)) is None:
         return "not reached"
@@ -139,7 +139,7 @@ def case_table(case: Case, timing_only: bool) -> str:
             row.stages or "",
             _percent(row.main.error),
             _time(row.main),
-            "" if row.compile_seconds is None else f"{row.compile_seconds:.1f} s",
+            f"{row.compile_seconds:.1f} s",
         ]
         for row in case.rows.values()
     ]

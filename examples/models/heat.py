@@ -4,8 +4,6 @@ The noise is white in space and time, u(t, 0) = 5 and u_x(t, 1) = 0. The state h
 at x = 1/n, 2/n, ..., 1, for any n.
 """
 
-from types import ModuleType
-
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
@@ -28,14 +26,13 @@ def spectral_radius(n: int) -> float:
     return 4.0 * n**2
 
 
-def laplacian(u: Float[Array, "*batch n"], xp: ModuleType = jnp) -> Array:
-    """`xp` is the array module, so that a benchmark can run this in PyTorch."""
-    padded = xp.concatenate([xp.full_like(u[..., :1], LEFT), u, u[..., -2:-1]], -1)
-    return u.shape[-1] ** 2.0 * (padded[..., :-2] - 2 * u + padded[..., 2:])
+def laplacian(u: Field) -> Field:
+    padded = jnp.concatenate([jnp.full_like(u[:1], LEFT), u, u[-2:-1]])
+    return len(u) ** 2.0 * (padded[:-2] - 2 * u + padded[2:])
 
 
-def amplitude(u: Float[Array, "*batch n"]) -> Array:
-    return u.shape[-1] ** 0.5 * u
+def amplitude(u: Field) -> Field:
+    return len(u) ** 0.5 * u
 
 
 def drift(t: Array, u: Field, args: None) -> Field:
