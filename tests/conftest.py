@@ -59,6 +59,8 @@ def _among(value, values):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    # The longest test starts first, or one worker would wait for it at the end.
+    items.sort(key=lambda item: item.path.stem != "test_as_users_compile")
     for item in items:
         for mark in item.iter_markers("by_default"):
             values = item.callspec.params

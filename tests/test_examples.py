@@ -37,19 +37,26 @@ for page, code in json.loads(pathlib.Path("pages.json").read_text()).items():
 """
 
 
-@pytest.mark.parametrize("manual", [False, True])
-@pytest.mark.by_default(manual=[False])
-def test_code_blocks(manual, tmp_path):
+def run_pages(pages, cwd):
+    (cwd / "pages.json").write_text(json.dumps({str(p): code_of(p) for p in pages}))
+    printed = run("-c", RUN_PAGES, cwd=cwd)
+    assert not re.search(r"\bnan\b", printed, re.I), printed
+    return printed
+
+
+def test_the_readmes_code(tmp_path):
+    stages = run_pages([ROOT / "README.md"], tmp_path).split()[-1]
+    assert f"# {stages} drift evaluations a step" in (ROOT / "README.md").read_text()
+
+
+@pytest.mark.extended
+def test_the_manuals_code(tmp_path):
     # The pages share a process, and no names. The one that sets JAX's cache goes first,
     # since that must precede any compilation. No other may configure JAX.
     first = ROOT / "docs" / "first-day.md"
-    others = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {first})]
+    others = sorted(set(ROOT.glob("docs/*.md")) - {first})
     assert not any("jax.config" in code_of(page) for page in others)
-    others = others[1:] if manual else others[:1]
-    pages = {str(page): code_of(page) for page in [first, *others]}
-    (tmp_path / "pages.json").write_text(json.dumps(pages))
-    printed = run("-c", RUN_PAGES, cwd=tmp_path)
-    assert not re.search(r"\bnan\b", printed, re.I), printed
+    run_pages([first, *others], tmp_path)
     assert list(tmp_path.glob("jax_cache/jit_solve-*")), "The ensemble was not cached."
 
 

@@ -22,6 +22,7 @@ def _pulse(t, y, sign):
     "source, t0, t1",
     [(sk.PowerIteration(), 0, 1), (lambda t, y, args: 1.1 * _rate(t), 1, 0)],
 )
+@pytest.mark.by_default(t0=[0])
 def test_steps_shrink_for_stiffness_and_grow_back(source, t0, t1):
     sign, solver = float(t1 - t0), sk.SKROCK(1.0, sk.StageController(source))
     sol = diffrax.diffeqsolve(

@@ -214,7 +214,7 @@ def vmap_of_jacfwd(fn):
     ],
     ids=lambda x: getattr(x, "__name__", type(x).__name__),
 )
-@pytest.mark.by_default(path=[GRID])
+@pytest.mark.by_default(path=[GRID], transform=[vmap_of_grad])
 def test_adjoints_under_vmap_with_different_stages(adjoint, transform, path):
     found = jax.jit(transform(lambda x: loss(x, sk.SKROCK(), adjoint, path)))(LANES)
     expected = [differences(lambda x: _value(x, path), x) for x in LANES]

@@ -25,7 +25,7 @@ from support import (
 
 import diffrax_skrock as sk
 
-mostly = pytest.mark.by_default(cls=[*FIRST_ORDER, sk.SROCK2])
+mostly = pytest.mark.by_default(cls=[sk.SKROCK, sk.SROCK])
 
 
 def _family(t, y, args):
@@ -127,6 +127,7 @@ def test_growing_solution_is_no_failure(cls):
 
 
 @pytest.mark.parametrize("cls", [*FIRST_ORDER, sk.SKROCKMilstein])
+@mostly
 def test_double_well_from_zero_is_stiff_only_after_the_kick(cls):
     for seed in range(20):
         sol = solve(cls(), [1, 1, 1, 1], cubic=1, y0=0, sigma=4, dt=0.5, seed=seed)
@@ -272,6 +273,7 @@ def test_one_stiff_mode_hidden_among_many(rate, amplitude):
 
 
 @pytest.mark.parametrize("shape", [(40, 40), (12, 12, 12)])
+@pytest.mark.by_default(shape=[(40, 40)])
 def test_clustered_eigenvalues_of_a_laplacian(shape):
     n = shape[0] + 1
     waves = np.meshgrid(*[np.sin(np.pi * np.arange(1, n) / n)] * len(shape))
@@ -312,6 +314,7 @@ def test_start_where_the_jacobian_is_not_finite(kind):
 
 
 @pytest.mark.parametrize("cls", [sk.SKROCK, sk.SROCK2])
+@mostly
 def test_empty_size_one_and_unevenly_scaled_leaves(cls):
     def drift(t, y, args):
         rate = jnp.where(t < 0.53, 10, 1e4)

@@ -33,13 +33,14 @@ def solve(solver, name):
 
 
 @pytest.mark.parametrize("name", transients.PROBLEMS)
-def test_every_step_is_within_two_percent(name):
+@pytest.mark.parametrize("cls", BARE)
+@pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
+def test_every_step_is_within_two_percent(cls, name):
     exact = transients.radau(name)
     size = max(np.abs(exact).max(), 0.01)
-    for cls in BARE:
-        sol = solve(cls(), name)
-        assert succeeded(sol), sk.FAILURES[sol.solver_state.failure]
-        assert np.abs(sol.ys[: len(exact)] - exact).max() < 0.02 * size, cls
+    sol = solve(cls(), name)
+    assert succeeded(sol), sk.FAILURES[sol.solver_state.failure]
+    assert np.abs(sol.ys[: len(exact)] - exact).max() < 0.02 * size
 
 
 def test_a_species_far_smaller_than_the_others_is_right_too():

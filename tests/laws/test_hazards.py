@@ -44,6 +44,7 @@ def above_a_floor(stiffness):
 @hypothesis.given(stiffness=powers(2.5, 4.3), other=powers(0, 2.5))
 @hypothesis.example(stiffness=1e4, other=300.0)
 @hypothesis.example(stiffness=1e4, other=1.0)
+@pytest.mark.by_default(cls=[sk.SKROCK])
 def test_a_particle_on_a_floor(cls, stiffness, other):
     heights, truth = above_a_floor(stiffness)
     y0 = np.stack([heights, np.zeros(N)], 1)
@@ -119,7 +120,7 @@ def test_noise_that_vanishes_on_one_side_is_no_transient():
     "solver", [sk.BalancedSKROCK(), sk.SKROCK(damping=20.0)], ids=["balanced", "damped"]
 )
 @pytest.mark.parametrize("dt", [0.05, 0.025])
-@pytest.mark.by_default(dt=[0.05])
+@pytest.mark.by_default(dt=[0.05], solver=[sk.BalancedSKROCK()])
 def test_the_manuals_remedies_for_a_jump_under_the_noise(solver, dt):
     steps = round(0.5 / dt) + 2
     model = Model(hazards.JUMP, 2000, 2, (4000**0.5,) * 2, dt=dt, steps=steps)

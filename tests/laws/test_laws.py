@@ -17,7 +17,7 @@ import diffrax_skrock as sk
 
 SEEDS = st.integers(0, 10_000)
 BARE = [sk.SKROCK, sk.PSKROCK, sk.BalancedSKROCK]
-mostly = pytest.mark.by_default(cls=[*BARE, sk.SROCK])
+mostly = pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
 few = hypothesis.settings(max_examples=15)
 
 
@@ -40,6 +40,7 @@ def test_units_scale_the_answer_and_change_no_decision(cls, seed, size, time):
 
 
 @pytest.mark.parametrize("cls", BARE)
+@mostly
 @few
 @hypothesis.given(seed=SEEDS, entry=st.integers(0, 2), exponent=st.floats(-9, 9))
 def test_scaling_one_entry_leaves_the_answer_as_accurate(cls, seed, entry, exponent):
@@ -85,9 +86,9 @@ def _response(solver, p, amplitude):
 
 
 @pytest.mark.parametrize("cls", [*BARE, sk.SROCK])
+@mostly
 @few
 @hypothesis.given(seed=SEEDS, late=st.booleans())
-@pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
 def test_derivative_at_rest_is_the_limit_of_those_near_it(cls, seed, late):
     p = generate(seed, low=2.5)._replace(x0=np.zeros(3))
     p = p._replace(before=(not late) * p.before, after=p.after if late else p.before)
@@ -140,6 +141,7 @@ def _reported(solver, p):
 
 
 @pytest.mark.parametrize("cls", SOLVERS[::3])
+@mostly
 @few
 @hypothesis.given(seed=SEEDS, fault=st.sampled_from([1.0, np.nan, np.inf]))
 def test_an_event_and_a_wrapper_do_not_change_whether_a_solve_succeeds(

@@ -130,7 +130,7 @@ def _dosed(solver, size, t1, dosed=True):
 
 
 @every_solver
-@pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK, sk.SROCK2])
+@pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
 def test_a_control_that_is_zero_changes_nothing(cls):
     ys = [_dosed(cls(), np.array(size), np.array(0.9)) for size in (0.0, 1.0, 1e3)]
     np.testing.assert_allclose(ys[1:], [ys[0]] * 2, rtol=1e-12)
@@ -183,6 +183,7 @@ def test_float32_path_survives_resuming_and_a_legacy_key():
             assert float(rest.ys[0]) == pytest.approx(float(whole), abs=1e-3)
 
 
+@pytest.mark.extended
 def test_solves_that_start_afresh_at_other_times_draw_afresh():
     fresh = sk.BalancedSKROCK().init(diffrax.ODETerm(_decay), 0.0, 1.0, 0.0, None)
     starts = np.arange(9) / 10

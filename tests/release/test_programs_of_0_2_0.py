@@ -48,7 +48,7 @@ def _callback(path):
 
 @pytest.mark.parametrize("stages", [9, sk.StageController()], ids=["9", "controller"])
 @pytest.mark.parametrize("noise", [OwnNoise, _function, _callback])
-@pytest.mark.by_default(stages=[9])
+@pytest.mark.by_default(stages=[9], noise=[OwnNoise])
 def test_noise_of_the_users_own_making_is_taken_for_brownian(noise, stages):
     def end(key):
         path = sk.GridBrownianPath(0, 1, 0.125, (), key)

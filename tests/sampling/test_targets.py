@@ -123,6 +123,7 @@ def _rows(y):
 
 
 @pytest.mark.parametrize("kind", ["variances", "factor"])
+@pytest.mark.by_default(kind=["factor"])
 def test_preconditioner_removes_the_stiffness_and_keeps_the_law(kind):
     y0, covariance = jnp.zeros((2, 100)), FACTOR @ FACTOR.T
     preconditioner = np.diag(covariance)[:, None]

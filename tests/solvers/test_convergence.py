@@ -225,7 +225,7 @@ def _riccati(t, y, args):
 
 
 @every_published_solver
-@pytest.mark.by_default(cls=[sk.SKROCK, sk.SROCK2])
+@pytest.mark.by_default(cls=[sk.SROCK2])
 def test_order_on_an_ode(cls):
     hs, term = [1 / 100, 1 / 200], diffrax.ODETerm(_riccati)
     for s in stage_counts(cls):

@@ -182,6 +182,7 @@ def _line(t, y, args):
 
 
 @pytest.mark.parametrize("cls", [sk.SROCK2, sk.SKROCKMilstein])
+@pytest.mark.by_default(cls=[sk.SKROCKMilstein])
 def test_a_smooth_driver_gets_no_ito_correction_and_may_be_stiff(cls):
     term = diffrax.ControlTerm(_line, diffrax.LinearInterpolation(KNOTS, KNOTS))
     sol = solve(term, cls(), dt0=0.02, args=jnp.array([1, 1e4]))

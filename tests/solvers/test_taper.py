@@ -118,7 +118,7 @@ def ring(degrees, stiffness, sign):
 
 @pytest.mark.parametrize("stiffness", [50, 220, 1000])
 @pytest.mark.parametrize("degrees", [5, 15, 30])
-@pytest.mark.by_default(stiffness=[220])
+@pytest.mark.by_default(stiffness=[220], degrees=[30])
 def test_fast_feedback_is_solved_by_shorter_pieces(degrees, stiffness):
     matrix = ring(degrees, stiffness, -1)
     sol = _ring(matrix)
