@@ -11,7 +11,14 @@ import jax.numpy as jnp
 import jax.tree_util as jtu
 from jaxtyping import Array, Bool, Float, Key
 
+from .._base import tree
 from .._base.types import Args, Scalar, Y
+from .._control.jacobian import jacobian_of
+from .._control.power_iteration import Estimate, multiply
+from .._control.stage_controller import estimator_of
+from .._control.state import SolverState
+from .._equation.equation import equation_over
+from .._solvers.base import is_stabilized
 from .problem import Problem, save_times
 from .trapezoid import AbstractTrapezoid, GridSteps, split
 
@@ -26,7 +33,7 @@ class Batch(eqx.Module):
 
 
 class _PeakRadius(diffrax.AbstractWrappedSolver):
-    """Keeps the largest spectral radius beside a solver's state, which has the last."""
+    """Keeps the largest spectral radius at the end of a step, beside the state."""
 
     solver: diffrax.AbstractSolver
 
@@ -56,10 +63,36 @@ class _PeakRadius(diffrax.AbstractWrappedSolver):
         y1, error, dense, state, result = self.solver.step(
             terms, t0, t1, y0, args, state, made_jump
         )
-        return y1, error, dense, (state, jnp.fmax(peak, state.spectral_radius)), result
+        peak = jnp.fmax(peak, _radius(self.solver, terms, t0, t1, y1, args, state))
+        return y1, error, dense, (state, peak), result
 
     def func(self, terms: Any, t0: Any, y0: Y, args: Args) -> Any:
         return self.solver.func(terms, t0, y0, args)
+
+
+def _radius(
+    solver: diffrax.AbstractSolver,
+    terms: Any,
+    t0: Any,
+    t1: Any,
+    y1: Y,
+    args: Args,
+    state: SolverState,
+) -> Scalar:
+    """At the step's end. The state's is what is planned for, which may be far more."""
+    assert is_stabilized(solver)
+    estimator, direction = estimator_of(solver.stages), state._memory.direction
+    if estimator is None:
+        return state.spectral_radius
+    slow = state._slow is not None
+    equation = equation_over(terms, t0, t1, y1, args, with_noise=False, with_slow=slow)
+    jacobian = jacobian_of(lambda y: equation.drift(equation.closing, y), y1)
+    # The solver has just iterated this vector at the same point.
+    start = Estimate.unknown(direction, state.spectral_radius)
+    stiffness = estimator.safety * multiply(jacobian, y1, start)[1].radius
+    radius = stiffness * tree.reciprocal(equation.h).astype(stiffness.dtype)
+    # For a complex pair, one iteration can give far too much.
+    return jnp.minimum(radius, state.spectral_radius)
 
 
 def _solve(

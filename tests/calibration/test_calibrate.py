@@ -279,6 +279,18 @@ def test_refuses_to_be_traced():
         jax.jit(lambda key: calibrate(key=key))(jr.key(0))
 
 
+def test_the_reference_resolves_the_radius_that_paths_meet_and_not_the_planned_one():
+    # The solver plans for twice this peak, and for 64 steps.
+    def terms(key, dt):
+        drift = lambda t, y, args: -jnp.where((t > 0.3) & (t < 0.6), RATE, 1) * y
+        path = sk.GridBrownianPath(0, 1, dt, (), key)
+        return sk.SDETerm(drift, lambda t, y, args: 1.0, path)
+
+    problem = terms, 0, 1, 0.125, 1.0, lambda sol: {"y": sol.ys[0]}
+    report = sk.calibrate(*problem, key=jr.key(0), rtol=0.5, solvers=[sk.SKROCK()])
+    assert RATE <= report.spectral_radius < 1.2 * RATE
+
+
 # No noise, a `SlowTerm`, float32, and time that runs backwards.
 TS = np.array([-0.5, -1], np.float32)
 LIMITED = sk.SKROCK(stages=sk.StageController(max_stages=4))
