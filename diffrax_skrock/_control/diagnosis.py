@@ -18,8 +18,8 @@ from .trial import Trial
 
 class Diagnosis(NamedTuple):
     estimate: Estimate
-    # Of a wall that it has met.
-    steepness: Scalar
+    # The h·ρ of a wall that it has met, or zero.
+    wall: Scalar
     # Whether the piece's h·ρ is beyond its stages' limit, and its error shows that.
     unstable: Flag
     oscillation: Oscillation
@@ -51,17 +51,18 @@ def diagnose(
     def examine() -> tuple[Estimate, Finding, Scalar]:
         site, steepness, cost = wall.contact(step, trial, seen.bounced)
         there = trial._replace(site=site)
-        refined = radius.refined(step, estimate, there, suspect, unsettled)
+        refined, at_site = radius.refined(step, estimate, there, suspect, unsettled)
         wanted = (suspect | relaxes) & ~(suspect & radius.is_overloaded(refined, trial))
         found = oscillation.examine(
             step, before, there, refined.radius, growth, suspect, relaxes, wanted
         )
         refined = refined._replace(cost=refined.cost + cost)
-        return refined, tree.where(wanted, found, unchanged), steepness
+        found = tree.where(wanted, found, unchanged)
+        return refined, found, radius.of_wall(at_site, steepness)
 
     doubtful = suspect | unsettled | relaxes
     otherwise = estimate, unchanged, jnp.zeros_like(estimate.radius)
-    refined, found, steepness = tree.when(doubtful, examine, otherwise)
+    refined, found, at_wall = tree.when(doubtful, examine, otherwise)
     unstable = suspect & radius.is_overloaded(refined, trial)
     cause = first_failure(
         (found.incurable, FAILURES.oscillatory),
@@ -72,7 +73,7 @@ def diagnose(
     )
     return Diagnosis(
         estimate=refined,
-        steepness=steepness,
+        wall=at_wall,
         unstable=unstable,
         oscillation=found.oscillation,
         age=found.age,

@@ -30,7 +30,9 @@ class Radius(NamedTuple):
     estimate: Estimate
     # To plan for: with the safety factor, and any peak that is held.
     stiffness: Scalar
-    # The steps for which it is still kept from falling.
+    # The same, without what the end of a piece that blew up has added for its redo.
+    met: Scalar
+    # The steps for which that is still kept from falling.
     hold: Count
 
 
@@ -40,7 +42,7 @@ def initial(step: Step) -> Radius:
     last, known = step.h * state.spectral_radius, state.stages > 0
     old = Estimate.unknown(memory.direction, last / estimator.safety)
     if not step.options.estimates:
-        return Radius(old, jnp.zeros_like(last), memory.hold)
+        return _settled(old, jnp.zeros_like(last), memory.hold)
     stale = step.cold | step.stepper.equation.driven | (last > step.capacity)
     stale = stale | (state.failure != FAILURES.none)
 
@@ -58,7 +60,11 @@ def initial(step: Step) -> Radius:
     new = tree.when(stale, iterate, old)
     keeps = ~stale | ((memory.hold > 0) & (last < step.capacity))
     stiffness = jnp.maximum(jnp.where(keeps, last, 0), estimator.safety * new.radius)
-    return Radius(new, stiffness, memory.hold)
+    return _settled(new, stiffness, memory.hold)
+
+
+def _settled(estimate: Estimate, stiffness: Scalar, hold: Count) -> Radius:
+    return Radius(estimate, stiffness, met=stiffness, hold=hold)
 
 
 def planned(step: Step, radius: Radius, at: Progress) -> Scalar:
@@ -108,8 +114,11 @@ def site(
 
 def refined(
     step: Step, old: Estimate, trial: Trial, suspect: Flag, unsettled: Flag
-) -> Estimate:
-    """Finishes the estimate. If the piece is `suspect`, its error leads the way."""
+) -> tuple[Estimate, Scalar]:
+    """Finishes the estimate. If the piece is `suspect`, its error leads the way.
+
+    Also returns what was found at the trial's site, which may be less than at its end.
+    """
     estimates, (time, y) = step.options.estimates, trial.site
     lead = tree.larger(trial.outcome.error, trial.error)
     weights = jnp.where(suspect, tree.reciprocal(trial.layout.peaks(lead)[0]), 0)
@@ -123,9 +132,14 @@ def refined(
         wanted=suspect | unsettled,
     )
     if not estimates:
-        return new._replace(direction=None)
+        return new._replace(direction=None), new.radius
     misled = suspect & (new.radius < old.radius)
-    return tree.where(misled, old._replace(cost=new.cost), new)
+    return tree.where(misled, old._replace(cost=new.cost), new), new.radius
+
+
+def of_wall(found: Scalar, steepness: Scalar) -> Scalar:
+    """The h·ρ `found` at a contact, unless a pole beside it overstates that."""
+    return jnp.minimum(found, _MAX_RISE * steepness)
 
 
 def is_overloaded(estimate: Estimate, trial: Trial) -> Flag:
@@ -150,24 +164,27 @@ def after_rejection(
     new: Estimate,
     stiffness: Scalar,
     share: Scalar,
-    steepness: Scalar,
+    wall: Scalar,
     stiffer: Flag,
     first: Flag,
 ) -> Radius:
     """For redoing a piece that was planned for this `stiffness`.
 
-    `steepness` is that of a wall, by which ρ may rise further than otherwise.
+    The h·ρ of a `wall` counts in full, and outlasts the redo.
     """
-    needed, holds = step.options.estimator.safety * new.radius, step.holds_peaks
+    safety, holds = step.options.estimator.safety, step.holds_peaks
+    needed = safety * new.radius
     stiffer = stiffer | (holds & _is_peak(needed, stiffness))
     needed = _with_room(step, needed) if holds else needed
-    raised = capped(stiffness, needed, jnp.maximum(1 / share, steepness))
+    wall = _with_room(step, safety * wall)
+    raised = jnp.fmax(capped(stiffness, needed, 1 / share), wall)
     # Only a ρ that an accepted piece has met can refuse a step.
     refuses = first | (not step.options.damps)
     raised = jnp.where(refuses, jnp.minimum(raised, 0.9999 * step.capacity), raised)
     return Radius(
         estimate=tree.where(stiffer, new, old.estimate._replace(cost=new.cost)),
         stiffness=jnp.where(stiffer, jnp.maximum(raised, stiffness), stiffness),
+        met=jnp.where(stiffer, jnp.fmax(jnp.minimum(wall, raised), old.met), old.met),
         hold=jnp.where(stiffer & holds, _HOLD, old.hold),
     )
 
@@ -179,15 +196,15 @@ def after_acceptance(step: Step, old: Radius, new: Estimate, ends_step: Flag) ->
     perhaps in mid-step where no estimate sees it. So that peak is held for a while.
     """
     if not step.options.estimates:
-        return Radius(new, jnp.zeros_like(old.stiffness), old.hold)
+        return _settled(new, jnp.zeros_like(old.stiffness), old.hold)
     needed = step.options.estimator.safety * new.radius
     if not step.holds_peaks:
-        return Radius(new, needed, jnp.zeros_like(old.hold))
+        return _settled(new, needed, jnp.zeros_like(old.hold))
     hold = jnp.maximum(old.hold - ends_step.astype(jnp.int32), 0)
     hold = jnp.where(_is_peak(needed, old.stiffness), _HOLD, hold)
-    held = jnp.minimum(old.stiffness, step.capacity / 2)
+    held = jnp.minimum(old.met, step.capacity / 2)
     held = jnp.maximum(held, _with_room(step, needed))
-    return Radius(new, jnp.where(hold > 0, held, needed), hold)
+    return _settled(new, jnp.where(hold > 0, held, needed), hold)
 
 
 def _with_room(step: Step, needed: Scalar) -> Scalar:

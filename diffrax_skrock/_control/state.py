@@ -180,8 +180,9 @@ class SolverState(eqx.Module):
 
     - `stages`, `damping`: of the last step, or of its last piece if it was divided.
         A tapered step gives the most stages of any substep.
-    - `spectral_radius`: the latest bound from which stages are chosen. With a fixed
-        `stages`, the last estimate that was made of a step that had grown.
+    - `spectral_radius`: the latest bound from which stages are chosen. With noise, that
+        may be twice a peak that the path has lately met. With a fixed `stages`, it is
+        the last estimate that was made of a step that had grown.
     - `num_drift_evals`: drift evaluations in the stages of all steps, redone steps
         included.
     - `num_jvps`: JVPs and drift evaluations spent on estimates and checks.

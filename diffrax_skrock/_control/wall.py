@@ -16,8 +16,9 @@ from .trial import Trial
 class Contact(NamedTuple):
     # The fraction of the step and the state at which to examine the Jacobian.
     site: tuple[Scalar, Y]
-    # The drift there over its distance from the start, or zero if the stages have blown
-    # up. It is about a wall's h·ρ, and far below that beside a pole.
+    # The drift there over its distance from the start. It is about a wall's h·ρ, and
+    # far below that beside a pole. It is zero beyond the reach of the noise, where only
+    # unstable stages end.
     steepness: Scalar
     cost: Count
 
@@ -26,16 +27,16 @@ def contact(step: Step, trial: Trial, bounced: Flag) -> Contact:
     """At the piece's end, or if it has `bounced`, where the noise was taking it."""
     if not step.holds_peaks:
         return Contact(trial.site, jnp.zeros_like(trial.planned), jnp.int32(0))
-    (time, end), sizes = trial.site, trial.sizes
+    time, end = trial.site
     thrown = jtu.tree_map(
         _thrown, trial.y0, trial.outcome.kick, trial.kick, trial.travel
     )
     y = tree.where(bounced, trial.equation.confine(1, thrown, end), end)
     slope = step.stepper.equation.drift(time, y)
     force, distance = tree.maxima(slope, tree.sub(y, trial.y0))
-    sound = bounced | jnp.all(sizes.error <= MARGIN * sizes.kick)
+    reached = bounced | jnp.any(distance <= MARGIN * trial.sizes.kick)
     steepness = jnp.where(
-        sound & (force < jnp.inf) & (distance > 0), force / distance, 0
+        reached & (force < jnp.inf) & (distance > 0), force / distance, 0
     )
     return Contact((time, y), steepness, jnp.int32(1))
 

@@ -28,7 +28,7 @@ class Model(NamedTuple):
     steps: int = 20
 
 
-WALL, CONTACT, PULSE, RAMP, LINEAR, JUMP, SPRING, BALL, FOLD = range(9)
+WALL, CONTACT, PULSE, RAMP, LINEAR, JUMP, SPRING, BALL, FOLD, BISTABLE = range(10)
 
 
 def _drift(t, y, m):
@@ -47,6 +47,7 @@ def _drift(t, y, m):
         lambda: jnp.stack([-a * x / (1 - x**2), -z]),
         lambda: -a * y / (1 - x**2 - z**2),
         lambda: jnp.stack([z, a * (1 - x**2) * z - x]),
+        lambda: jnp.stack([a * (x - x**3 / 3 + b), -z]),
     ]
     return jax.lax.switch(m.kind, fields)
 

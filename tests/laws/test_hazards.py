@@ -89,6 +89,18 @@ def test_a_peak_of_stiffness_is_planned_for_and_then_forgotten(steps, least, mos
 
 
 @over(DAMPING)
+@hypothesis.given(rate=powers(2.7, 3.5))
+def test_the_end_of_a_piece_that_blew_up_is_not_planned_for(cls, rate):
+    # The Jacobian vanishes at the start, so the first try has far too few stages.
+    model = Model(hazards.BISTABLE, rate, 0.6, (0.2 * rate**0.5, 0), steps=3)
+    ys, sol = ensemble(cls(), model, [-1, 0], 200)
+    assert len(ys) == 200
+    # Twice the ρ at the furthest that six standard deviations of a step's noise reach.
+    reach = 2 + 6 * model.sigma[0] * model.dt**0.5
+    assert sol.solver_state.spectral_radius.max() < 2.2 * rate * reach**2
+
+
+@over(DAMPING)
 @hypothesis.given(rate=powers(4, 6))
 def test_stiffness_that_starts_from_zero_in_a_state_of_zero(cls, rate):
     model = Model(hazards.RAMP, rate, sigma=(0, 0), steps=1)
