@@ -35,4 +35,4 @@ class Estimator(NamedTuple):
             return ends * (2 - x * x) * tilt
 
         weight = cumulative(j + 0.5) - cumulative(jnp.maximum(j - 0.5, 0))
-        return jnp.where(last == 1, 1, weight)
+        return jnp.where(last > 1, weight, 1)
