@@ -60,8 +60,8 @@ def calibrate(
     - `saveat`: as for `diffrax.diffeqsolve`, without `steps` or `dense`.
     - `solvers`: a list of this package's solvers. By default `SKROCK()`, and
         `BalancedSKROCK` with a `taper` of `None`, the default and 1.25.
-    - `max_evals`: the budget, in evaluations of the drift over all paths. The default
-        takes about a minute for a model of a few variables. If it ends before any
+    - `max_evals`: the budget, in evaluations of the drift over all paths. To spend the
+        default takes minutes for a model of a few variables. If it ends before any
         choice is found right, the advice estimates the budget that would do.
     - `batch_size`: the number of paths that are in memory at once.
     - `progress`: whether a long call shows a progress bar, in a terminal or a notebook.
