@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -47,6 +48,9 @@ LIMITS = {
     "slow": ("euler_gradient", [5.3, 11.5, 9]),
     "balanced": ("euler_gradient", [6.4, 19, 9]),
 }
+if jax.__version_info__ < (0, 10):
+    # An older XLA fuses less. With JAX 0.8.0, the ratio of release 0.3.0 is 4.14.
+    LIMITS["solve"] = "euler", [4.13, 8, 8]
 
 
 @pytest.mark.parametrize("name", LIMITS)
