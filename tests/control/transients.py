@@ -1,5 +1,6 @@
 """Stiff transients: rough data, jumps in an input, and fast nonlinear starts."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -105,6 +106,7 @@ def start(problem):
     return np.pad(np.array(problem.y0, float), (0, SIZE - len(problem.y0)))
 
 
+@functools.cache
 def radau(name):
     """The solution at the end of each step."""
     problem, index = PROBLEMS[name], list(PROBLEMS).index(name)
