@@ -8,6 +8,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from support import every_solver
+
+import diffrax_skrock as sk
 
 ROOT = Path(__file__).parents[1]
 
@@ -27,15 +30,15 @@ drift = lambda t, y, args: jnp.stack([-y[0], 1e3 * (y[0] - y[1])])
 path = sk.GridBrownianPath(0, 1, 0.02, (), jr.key(0))
 terms = sk.SDETerm(drift, lambda t, y, args: 0.1 * y, path)
 exact = jnp.exp(-1 + 0.1 * path.evaluate(0.0, 1.0))
-for name in sk.__all__:
-    if "ROCK" in name:
-        sol = diffrax.diffeqsolve(terms, getattr(sk, name)(), 0, 1, 0.02, jnp.ones(2))
-        print(*sol.ys[0] / exact)
+sol = diffrax.diffeqsolve(terms, sk.{}(), 0, 1, 0.02, jnp.ones(2))
+print(*sol.ys[0] / exact)
 """
 
 
-def test_every_solver_in_float32():
-    ratios = np.array(run("-c", SMOKE).split(), float).reshape(7, 2)
+@every_solver
+@pytest.mark.by_default(cls=[sk.SKROCK])
+def test_a_solve_in_float32(cls):
+    ratios = np.array(run("-c", SMOKE.format(cls.__name__)).split(), float).reshape(2)
     # The fast variable also has noise of its own, of up to 1.4% a step.
     assert np.all(np.abs(ratios - 1) < [0.03, 0.3])
 

@@ -64,8 +64,8 @@ def test_the_manuals_code(tmp_path):
 EXAMPLES = [f.stem for f in sorted(ROOT.glob("examples/*.py")) if f.stem != "sharding"]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", EXAMPLES)
-@pytest.mark.by_default(name=["stochastic_heat"])
 def test_example(name, tmp_path):
     # The first example is short as it is, and has no options.
     options = [] if name == "stochastic_heat" else ["--quick"]

@@ -12,6 +12,8 @@ import diffrax_skrock as sk
 from examples import latent_sde as example
 from examples.latent_sde import DURATION, RATES, SIGMA, SPREAD
 
+pytestmark = pytest.mark.extended
+
 LANES, START, DECAY = 64, 4.0, 0.25
 # The control is u = c + a x + b (z − x), for the fastest sensor's z, as (c, a, b).
 # About half of the KL comes from that sensor's spread.
@@ -79,10 +81,7 @@ def estimate(weights, batches, gradient):
     return np.mean(rows, 0), np.std(rows, 0, ddof=1) / batches**0.5
 
 
-# The tests share two compilations, and the gradient's is by far the longer.
-both_ways = pytest.mark.parametrize(
-    "gradient", [False, pytest.param(True, marks=pytest.mark.extended)]
-)
+both_ways = pytest.mark.parametrize("gradient", [False, True])
 
 
 @both_ways
@@ -119,7 +118,6 @@ def test_a_failed_lane_leaves_the_others_loss(gradient):
     np.testing.assert_allclose(got, expected, rtol=1e-8, equal_nan=False)
 
 
-@pytest.mark.extended
 def test_skrock_loses_the_fast_share_of_the_kl():
     method = example.BALANCED._replace(solver=sk.SKROCK())
     model, keys = simple_model(jnp.asarray(WEIGHTS), 0), jr.split(jr.key(0), 512)

@@ -16,6 +16,8 @@ from support import slope
 
 import diffrax_skrock as sk
 
+pytestmark = pytest.mark.extended
+
 LEVELS, ERROR = 4, 6e-3
 
 
@@ -53,7 +55,6 @@ def test_the_variance_of_a_change_falls_with_the_step(changes):
     assert 1.25 < slope(0.5 ** np.arange(1, LEVELS), variances) < 2.25
 
 
-@pytest.mark.extended
 def test_the_balanced_solver_couples_only_its_slow_modes():
     rates, cell, paths = jnp.array([1.0, 1e3]), 1 / 16, 1024
     drift = lambda t, y, args: -rates * y

@@ -5,10 +5,13 @@ import jax.numpy as jnp
 import jax.random as jr
 import lineax as lx
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.stats
 
 from examples import particle_filter as example
+
+pytestmark = pytest.mark.extended
 
 # A fast z follows a slow x, with noise of its own. Only z is observed.
 MATRIX = np.array([[-0.5, 0.0], [2000.0, -2000.0]])

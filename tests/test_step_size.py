@@ -76,6 +76,7 @@ def _tracking(t, y, rate):
     return -rate * (y - jnp.cos(t)) - jnp.sin(t)
 
 
+@pytest.mark.extended
 def test_half_solver_retries_a_step_that_is_too_stiff():
     solver = diffrax.HalfSolver(sk.SKROCK(stages=sk.StageController(max_stages=10)))
     controller = diffrax.PIDController(rtol=1e-3, atol=1e-3)

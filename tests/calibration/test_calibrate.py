@@ -279,6 +279,7 @@ def test_refuses_to_be_traced():
         jax.jit(lambda key: calibrate(key=key))(jr.key(0))
 
 
+@pytest.mark.extended
 def test_the_reference_resolves_the_radius_that_paths_meet_and_not_the_planned_one():
     # The solver plans for twice this peak, and for 64 steps.
     def terms(key, dt):

@@ -38,6 +38,7 @@ def test_estimate_follows_the_true_error(damping):
 
 
 @every_published_solver
+@pytest.mark.by_default(cls=[sk.SKROCK, sk.SKROCKMilstein])
 def test_estimate_is_of_order_two_and_bounded_in_stiff_modes(cls):
     for s in (fewest(cls), 40):
         length = float(sk.stability_length(cls(stages=s)))
@@ -48,7 +49,7 @@ def test_estimate_is_of_order_two_and_bounded_in_stiff_modes(cls):
 
 
 @pytest.mark.parametrize("s", [1, 2, 3, 30])
-@pytest.mark.by_default(s=[1, 30])
+@pytest.mark.by_default(s=[30])
 def test_additive_noise_alone_adds_no_error(s):
     path = GivenPath(jnp.array(1.0), jnp.array(0.7), jnp.array(0.0))
     terms = sk.SDETerm(lambda t, y, args: 2.0, lambda t, y, args: 3.0, path)

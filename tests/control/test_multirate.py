@@ -72,7 +72,7 @@ def assert_right(sol, args):
 
 
 @pytest.mark.parametrize("cls", TAKERS)
-@pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
+@pytest.mark.by_default(cls=[sk.SKROCK])
 class TestEachSolver:
     @hypothesis.given(
         seed=st.integers(0, 999), fast=st.floats(0, 5), slow=st.floats(0, 3.5)

@@ -25,7 +25,7 @@ from support import (
 
 import diffrax_skrock as sk
 
-mostly = pytest.mark.by_default(cls=[sk.SKROCK, sk.SROCK])
+mostly = pytest.mark.by_default(cls=[sk.SKROCK])
 
 
 def _family(t, y, args):
@@ -141,6 +141,7 @@ def _saturating(t, y, args):
 
 
 @pytest.mark.parametrize("solver", [sk.SKROCK(), sk.SKROCK(2), sk.SROCK()])
+@pytest.mark.by_default(solver=[sk.SKROCK()])
 def test_saturating_drift_gets_the_stages_for_its_steep_part(solver):
     # Flat beyond |y| = 0.02, where one stage would jump by 5 to the other side.
     term = diffrax.ODETerm(_saturating)
@@ -223,6 +224,7 @@ def _bound_from_args(t, y, args):
     return -args[0][1, 1] * jnp.sqrt(1 - t)
 
 
+@pytest.mark.extended
 def test_bound_function_that_turns_nan():
     solver = sk.SKROCK(stages=sk.StageController(_bound_from_args))
     sol = solve(solver, [-1, -2, -1, -1])
@@ -273,7 +275,7 @@ def test_one_stiff_mode_hidden_among_many(rate, amplitude):
 
 
 @pytest.mark.parametrize("shape", [(40, 40), (12, 12, 12)])
-@pytest.mark.by_default(shape=[(40, 40)])
+@pytest.mark.extended
 def test_clustered_eigenvalues_of_a_laplacian(shape):
     n = shape[0] + 1
     waves = np.meshgrid(*[np.sin(np.pi * np.arange(1, n) / n)] * len(shape))

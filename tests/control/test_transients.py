@@ -34,7 +34,7 @@ def solve(solver, name):
 
 @pytest.mark.parametrize("name", transients.PROBLEMS)
 @pytest.mark.parametrize("cls", BARE)
-@pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
+@pytest.mark.by_default(cls=[sk.SKROCK])
 def test_every_step_is_within_two_percent(cls, name):
     exact = transients.radau(name)
     size = max(np.abs(exact).max(), 0.01)

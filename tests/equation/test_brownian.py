@@ -96,6 +96,7 @@ def test_cells_too_fine_for_the_dtype_are_refused():
     assert np.isnan(increment(SMALL, 1e7, 1e7 + 1, jnp.float32)).all()
 
 
+@pytest.mark.extended
 def test_gradient_through_a_diffrax_solver_sees_the_same_path():
     path = sk.GridBrownianPath(0, 1, 0.1, (), jr.key(0))
 

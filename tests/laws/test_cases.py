@@ -171,6 +171,7 @@ def test_an_event_hides_no_failure(options):
     assert found == diffrax.RESULTS.nonfinite
 
 
+@pytest.mark.extended
 def test_an_empty_lane_and_a_retried_step_raise_nothing():
     solver = sk.SKROCK(stages=sk.StageController(max_stages=20))
 

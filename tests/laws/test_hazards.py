@@ -119,6 +119,7 @@ def test_a_linear_drift_keeps_its_mean_under_square_root_noise(cls, rate, feller
     assert_mean(ys[:, 0], 0.04, 0.02)
 
 
+@pytest.mark.extended
 def test_noise_that_vanishes_on_one_side_is_no_transient():
     model = Model(hazards.LINEAR, 1e3, 0.04, (15, 0), root=True)
     ends = [
@@ -151,6 +152,7 @@ def spring_moment(a, sigma, dimension):
 @over(SOLVERS)
 @hypothesis.given(a=st.floats(100, 400), tightness=st.floats(3, 8))
 @hypothesis.example(a=200.0, tightness=3.125)
+@pytest.mark.by_default(dimension=[1])
 def test_a_spring_stays_in_its_domain(cls, dimension, a, tightness):
     sigma, kind = (a / tightness) ** 0.5, (hazards.SPRING, hazards.BALL)[dimension - 1]
     solver = cls(stages=sk.StageController(domain=hazards.in_disc))

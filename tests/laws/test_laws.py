@@ -17,7 +17,7 @@ import diffrax_skrock as sk
 
 SEEDS = st.integers(0, 10_000)
 BARE = [sk.SKROCK, sk.PSKROCK, sk.BalancedSKROCK]
-mostly = pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
+mostly = pytest.mark.by_default(cls=[sk.SKROCK])
 few = hypothesis.settings(max_examples=15)
 
 

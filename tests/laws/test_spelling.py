@@ -130,7 +130,7 @@ def _dosed(solver, size, t1, dosed=True):
 
 
 @every_solver
-@pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
+@pytest.mark.by_default(cls=[sk.SKROCK])
 def test_a_control_that_is_zero_changes_nothing(cls):
     ys = [_dosed(cls(), np.array(size), np.array(0.9)) for size in (0.0, 1.0, 1e3)]
     np.testing.assert_allclose(ys[1:], [ys[0]] * 2, rtol=1e-12)

@@ -81,6 +81,7 @@ def _saved_loss(k, starts, cubic):
 @pytest.mark.parametrize(
     "starts, cubic", [([8, 0.2], True), ([0.2, 30], False)], ids=["far", "failed lane"]
 )
+@pytest.mark.extended
 def test_gradient_through_saved_values(starts, cubic):
     loss = lambda k: _saved_loss(k, np.array(starts, float), np.array(cubic))
     change = (loss(10 + 1e-6)[0] - loss(10 - 1e-6)[0]) / 2e-6
@@ -98,6 +99,7 @@ def _legs(t0, ys):
     return jax.vmap(leg)(KEYS, ys).ys[:, 0]
 
 
+@pytest.mark.extended
 def test_solves_along_one_path_have_independent_draws():
     ends = [np.zeros(N)]
     for t0 in np.array([1.0, 2, 4]):
@@ -132,6 +134,7 @@ print(sol.ys[0, 0])
 """
 
 
+@pytest.mark.extended
 def test_with_errors_off_a_failed_lane_spares_the_others_and_a_solve_exports():
     env = os.environ | {"EQX_ON_ERROR": "nan"}
     command = [sys.executable, "-c", WITHOUT_ERRORS]
@@ -152,12 +155,14 @@ def _solve(k, **options):
     return diffrax.diffeqsolve(term, solver, 0, 1, 0.125, 1.0, k, **options)
 
 
+@pytest.mark.extended
 def test_an_error_names_its_cause_under_the_reversible_adjoint():
     loss = lambda k: _solve(k, adjoint=sk.ReversibleAdjoint()).ys[0]
     with pytest.raises(Exception, match="max_stages"):
         jax.block_until_ready(jax.grad(loss)(jnp.array([0, 1e4])))
 
 
+@pytest.mark.extended
 def test_an_error_names_its_cause_under_stable_step_size():
     with pytest.raises(Exception, match="not finite"):
         _solve(jnp.array([0.3, jnp.nan]), stepsize_controller=sk.StableStepSize())

@@ -96,6 +96,7 @@ def test_failures_keep_the_numbers_under_which_they_are_stored():
 
 
 @pytest.mark.parametrize("name", programs.SOLVERS)
+@pytest.mark.by_default(name=["SKROCK"])
 def test_solver_values(name):
     solver = programs.SOLVERS[name]
     y, state = programs.solve(solver)

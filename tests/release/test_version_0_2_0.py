@@ -44,6 +44,7 @@ def test_defaults():
 
 
 @pytest.mark.parametrize("name", written.FIXED)
+@pytest.mark.by_default(name=["BalancedSKROCK"])
 def test_values_with_fixed_stages(name):
     solver, slow = written.FIXED[name]
     found = written.solve(solver, slow)[0]

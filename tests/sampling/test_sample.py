@@ -80,6 +80,7 @@ def test_burn_in_thinning_keeping_and_continuing_follow_one_chain(capsys):
     assert "100.00%" in capsys.readouterr().out
 
 
+@pytest.mark.extended
 def test_three_point_increments_without_a_postprocessor():
     options = dict(increments="three_point", postprocessor="none")
     chain = sk.sample(lambda y: 0 * y, 0, jr.key(0), dt=0.5, num_samples=99, **options)
@@ -140,6 +141,7 @@ def test_leaving_the_support_is_reported():
     assert chain.diverged and chain.failure == sk.FAILURES.improbable
 
 
+@pytest.mark.extended
 def test_a_density_that_is_nan_counts_as_outside():
     gamma = lambda x: 2 * jnp.log(x) - x
     one = lambda key: sk.sample(gamma, 3.0, key, dt=0.3, num_samples=500)

@@ -55,6 +55,7 @@ def test_a_failure_is_no_event():
     assert sol.solver_state.failure == sk.FAILURES.too_stiff and not sol.event_mask
 
 
+@pytest.mark.extended
 def test_half_solver_keeps_the_failure_of_its_whole_step():
     sol = solve(diffrax.HalfSolver(FEW), rate=2500.0, throw=False, saveat=FINAL)
     assert not succeeded(sol) and sol.solver_state.failure == sk.FAILURES.too_stiff

@@ -189,6 +189,7 @@ def test_a_smooth_driver_gets_no_ito_correction_and_may_be_stiff(cls):
     np.testing.assert_allclose(sol.ys[0], [np.exp(-1), 0], atol=5e-3)
 
 
+@pytest.mark.extended
 def test_a_drift_that_holds_a_path_is_a_drift():
     class Stiff(Forced):
         def __call__(self, t, y, args):
@@ -203,7 +204,7 @@ def test_a_drift_that_holds_a_path_is_a_drift():
     "cls, least, exponent",
     [(sk.SKROCKMilstein, 2, -0.25), (sk.StratonovichSROCK, 2, 0)],
 )
-@pytest.mark.by_default(cls=[sk.StratonovichSROCK])
+@pytest.mark.extended
 def test_no_drift_and_two_diagonal_noises_keep_the_calculus_and_order_one(
     cls, least, exponent
 ):

@@ -73,6 +73,7 @@ def test_order_two_for_the_invariant_measure(s):
     assert slope(HS, biases) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.extended
 def test_the_papers_unsquared_recurrence_has_order_one():
     s, w0 = 5, 1 + 0.05 / 25
     t = [np.polynomial.Chebyshev.basis(i) for i in range(s + 1)]

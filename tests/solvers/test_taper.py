@@ -64,7 +64,7 @@ def test_one_follower_at_any_rate(rate, ratio):
 
 @pytest.mark.parametrize("taper, most", [(2.0, 1.9), (1.25, 1.2)])
 @hypothesis.given(rate=STIFFNESS)
-@pytest.mark.by_default(taper=[2.0])
+@pytest.mark.extended
 def test_three_followers_in_a_row(taper, most, rate):
     found = variance_ratios(cascade(np.full(4, rate)), DRIVER, taper)
     assert np.all((0.9 < found) & (found < most))
@@ -176,6 +176,7 @@ def test_variance_after_a_short_last_step_and_between_steps():
     np.testing.assert_allclose(sol.ys[:, 0], sol.ts, rtol=1e-9)
 
 
+@pytest.mark.extended
 def test_a_taper_that_needs_too_many_pieces_is_named():
     terms = sk.SDETerm(
         lambda t, y, args: -1e4 * y,
