@@ -15,6 +15,8 @@ SOLVERS = [*PUBLISHED, sk.BalancedSKROCK]
 every_solver = pytest.mark.parametrize("cls", SOLVERS)
 # For tests that set a step's noise. `BalancedSKROCK` draws more of its own.
 every_published_solver = pytest.mark.parametrize("cls", PUBLISHED)
+# The other solvers' cases are `extended`.
+skrock_by_default = pytest.mark.by_default(cls=[sk.SKROCK])
 
 FINAL = diffrax.SaveAt(t1=True, solver_state=True)
 STEPS = diffrax.SaveAt(steps=True, solver_state=True)

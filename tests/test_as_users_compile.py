@@ -8,9 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from support import every_solver
-
-import diffrax_skrock as sk
+from support import every_solver, skrock_by_default
 
 ROOT = Path(__file__).parents[1]
 
@@ -36,7 +34,7 @@ print(*sol.ys[0] / exact)
 
 
 @every_solver
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@skrock_by_default
 def test_a_solve_in_float32(cls):
     ratios = np.array(run("-c", SMOKE.format(cls.__name__)).split(), float).reshape(2)
     # The fast variable also has noise of its own, of up to 1.4% a step.

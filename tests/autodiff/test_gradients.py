@@ -14,6 +14,7 @@ from support import (
     every_published_solver,
     fewest,
     forced,
+    skrock_by_default,
     step,
 )
 
@@ -83,7 +84,7 @@ CANCELLING = (sk.PSKROCK, sk.SROCK2)
 
 
 @every_published_solver
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@skrock_by_default
 def test_reversed_stages_match_stored_stages(cls):
     for s in [*range(fewest(cls), 12), 20, 50, 100, 150, 199, 200]:
         solver = forced(cls, s, 1)

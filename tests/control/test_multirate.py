@@ -10,7 +10,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 import scipy.linalg
-from support import STEPS, succeeded
+from support import STEPS, skrock_by_default, succeeded
 
 import diffrax_skrock as sk
 
@@ -72,7 +72,7 @@ def assert_right(sol, args):
 
 
 @pytest.mark.parametrize("cls", TAKERS)
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@skrock_by_default
 class TestEachSolver:
     @hypothesis.given(
         seed=st.integers(0, 999), fast=st.floats(0, 5), slow=st.floats(0, 3.5)

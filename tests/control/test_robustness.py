@@ -20,12 +20,11 @@ from support import (
     every_solver,
     laplacian,
     saved,
+    skrock_by_default,
     succeeded,
 )
 
 import diffrax_skrock as sk
-
-mostly = pytest.mark.by_default(cls=[sk.SKROCK])
 
 
 def _family(t, y, args):
@@ -82,7 +81,7 @@ def assert_fails(sol, cause):
 
 
 @every_solver
-@mostly
+@skrock_by_default
 @pytest.mark.parametrize("when", [1.0, 1.001, 1.03, 1.06])
 def test_stiffness_that_jumps_between_or_within_steps(cls, when):
     for before in ([-1, -2, -40, -9], [-1, -1, -1, -1]):
@@ -90,7 +89,7 @@ def test_stiffness_that_jumps_between_or_within_steps(cls, when):
 
 
 @every_solver
-@mostly
+@skrock_by_default
 def test_dominant_mode_that_changes(cls):
     assert_decays(solve(cls(), [-1, -3e3, -1, -2], [-1, -1, -1, -4e4], 0.5))
     # The new one is tiny when it takes over.
@@ -99,7 +98,7 @@ def test_dominant_mode_that_changes(cls):
 
 
 @every_solver
-@mostly
+@skrock_by_default
 def test_zero_state_drift_or_jacobian(cls):
     resting = solve(cls(), [-1, -1e4, -1, -1], y0=0)
     assert succeeded(resting) and not saved(resting).any()
@@ -112,7 +111,7 @@ def test_zero_state_drift_or_jacobian(cls):
 
 
 @every_solver
-@mostly
+@skrock_by_default
 def test_growing_solution_is_no_failure(cls):
     sol = solve(cls(), [3, -1e4, 1, -1], dt=1 / 32)
     assert succeeded(sol)
@@ -127,7 +126,7 @@ def test_growing_solution_is_no_failure(cls):
 
 
 @pytest.mark.parametrize("cls", [*FIRST_ORDER, sk.SKROCKMilstein])
-@mostly
+@skrock_by_default
 def test_double_well_from_zero_is_stiff_only_after_the_kick(cls):
     for seed in range(20):
         sol = solve(cls(), [1, 1, 1, 1], cubic=1, y0=0, sigma=4, dt=0.5, seed=seed)
@@ -151,7 +150,7 @@ def test_saturating_drift_gets_the_stages_for_its_steep_part(solver):
 
 
 @every_solver
-@mostly
+@skrock_by_default
 def test_complex_pair_is_cured_or_named(cls):
     cured = solve(cls(), rotation(-400, 60))
     assert succeeded(cured) and np.abs(saved(cured)).max() <= 2
@@ -190,7 +189,7 @@ def test_error_of_finite_differences_is_not_taken_for_a_rotation():
 
 
 @every_solver
-@mostly
+@skrock_by_default
 def test_what_cannot_be_solved_is_named_at_once(cls):
     sol = solve(cls(), [-1, -1e30, -1, -1])
     assert_fails(sol, sk.FAILURES.too_stiff)
@@ -316,7 +315,7 @@ def test_start_where_the_jacobian_is_not_finite(kind):
 
 
 @pytest.mark.parametrize("cls", [sk.SKROCK, sk.SROCK2])
-@mostly
+@skrock_by_default
 def test_empty_size_one_and_unevenly_scaled_leaves(cls):
     def drift(t, y, args):
         rate = jnp.where(t < 0.53, 10, 1e4)

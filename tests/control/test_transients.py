@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.fft
 import transients
-from support import FINAL, STEPS, laplacian, succeeded
+from support import FINAL, STEPS, laplacian, skrock_by_default, succeeded
 
 import diffrax_skrock as sk
 
@@ -34,7 +34,7 @@ def solve(solver, name):
 
 @pytest.mark.parametrize("name", transients.PROBLEMS)
 @pytest.mark.parametrize("cls", BARE)
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@skrock_by_default
 def test_every_step_is_within_two_percent(cls, name):
     exact = transients.radau(name)
     size = max(np.abs(exact).max(), 0.01)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.special
-from support import FINAL, every_solver, succeeded
+from support import FINAL, every_solver, skrock_by_default, succeeded
 
 import diffrax_skrock as sk
 
@@ -60,7 +60,7 @@ SOME = pytest.mark.parametrize("cls", [sk.SKROCK, sk.SROCK])
 @hypothesis.example(exponent=-5.043996024900178, dt=0.01)
 @hypothesis.example(exponent=-6.265371363510237, dt=0.13595695945439848)
 @hypothesis.example(exponent=-4.386558481581982, dt=0.23778893547225438)
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@skrock_by_default
 def test_a_substrate_runs_out_and_stays_at_zero(cls, exponent, dt):
     sol = solve(cls(), SUBSTRATE, [1, 0], 3, dt, a=10**exponent)
     assert succeeded(sol), sk.FAILURES[sol.solver_state.failure]
@@ -91,7 +91,7 @@ def test_overlapping_atoms_part_or_are_refused_in_any_units(size):
 
 
 @SOME
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@skrock_by_default
 def test_a_saddle_and_van_der_pol_are_as_right_as_under_euler(cls):
     sol = solve(cls(), SADDLE, [1, 0], 10, 0.5)
     # Euler's method gives 3,325.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 from hazards import Model, N, ensemble
-from support import SOLVERS
+from support import SOLVERS, skrock_by_default
 
 import diffrax_skrock as sk
 
@@ -44,7 +44,7 @@ def above_a_floor(stiffness):
 @hypothesis.given(stiffness=powers(2.5, 4.3), other=powers(0, 2.5))
 @hypothesis.example(stiffness=1e4, other=300.0)
 @hypothesis.example(stiffness=1e4, other=1.0)
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@skrock_by_default
 def test_a_particle_on_a_floor(cls, stiffness, other):
     heights, truth = above_a_floor(stiffness)
     y0 = np.stack([heights, np.zeros(N)], 1)

@@ -11,13 +11,12 @@ import jax.random as jr
 import numpy as np
 import pytest
 from family import generate, solve
-from support import SOLVERS, every_solver, succeeded
+from support import SOLVERS, every_solver, skrock_by_default, succeeded
 
 import diffrax_skrock as sk
 
 SEEDS = st.integers(0, 10_000)
 BARE = [sk.SKROCK, sk.PSKROCK, sk.BalancedSKROCK]
-mostly = pytest.mark.by_default(cls=[sk.SKROCK])
 few = hypothesis.settings(max_examples=15)
 
 
@@ -27,7 +26,7 @@ def decisions(sol):
 
 
 @every_solver
-@mostly
+@skrock_by_default
 @few
 @hypothesis.given(seed=SEEDS, size=st.integers(-60, 60), time=st.integers(-20, 20))
 def test_units_scale_the_answer_and_change_no_decision(cls, seed, size, time):
@@ -40,7 +39,7 @@ def test_units_scale_the_answer_and_change_no_decision(cls, seed, size, time):
 
 
 @pytest.mark.parametrize("cls", BARE)
-@mostly
+@skrock_by_default
 @few
 @hypothesis.given(seed=SEEDS, entry=st.integers(0, 2), exponent=st.floats(-9, 9))
 def test_scaling_one_entry_leaves_the_answer_as_accurate(cls, seed, entry, exponent):
@@ -53,7 +52,7 @@ def test_scaling_one_entry_leaves_the_answer_as_accurate(cls, seed, entry, expon
 
 
 @every_solver
-@mostly
+@skrock_by_default
 @few
 @hypothesis.given(seed=SEEDS, growth=st.floats(0, 6), exponent=st.floats(-6, 6))
 def test_real_eigenvalues_are_solved_wherever_euler_is_stable(
@@ -67,7 +66,7 @@ def test_real_eigenvalues_are_solved_wherever_euler_is_stable(
 
 
 @every_solver
-@mostly
+@skrock_by_default
 @few
 @hypothesis.given(seed=SEEDS, sigma=st.floats(0, 1))
 def test_real_eigenvalues_are_never_called_complex(cls, seed, sigma):
@@ -86,7 +85,7 @@ def _response(solver, p, amplitude):
 
 
 @pytest.mark.parametrize("cls", [*BARE, sk.SROCK])
-@mostly
+@skrock_by_default
 @few
 @hypothesis.given(seed=SEEDS, late=st.booleans())
 def test_derivative_at_rest_is_the_limit_of_those_near_it(cls, seed, late):
@@ -141,7 +140,7 @@ def _reported(solver, p):
 
 
 @pytest.mark.parametrize("cls", SOLVERS[::3])
-@mostly
+@skrock_by_default
 @few
 @hypothesis.given(seed=SEEDS, fault=st.sampled_from([1.0, np.nan, np.inf]))
 def test_an_event_and_a_wrapper_do_not_change_whether_a_solve_succeeds(

@@ -10,7 +10,7 @@ import jax.random as jr
 import lineax as lx
 import numpy as np
 import pytest
-from support import FINAL, every_solver
+from support import FINAL, every_solver, skrock_by_default
 
 import diffrax_skrock as sk
 from diffrax_skrock._base import hashing
@@ -130,7 +130,7 @@ def _dosed(solver, size, t1, dosed=True):
 
 
 @every_solver
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@skrock_by_default
 def test_a_control_that_is_zero_changes_nothing(cls):
     ys = [_dosed(cls(), np.array(size), np.array(0.9)) for size in (0.0, 1.0, 1e3)]
     np.testing.assert_allclose(ys[1:], [ys[0]] * 2, rtol=1e-12)

@@ -14,6 +14,7 @@ from support import (
     fewest,
     forced,
     laplacian,
+    skrock_by_default,
     steps,
 )
 
@@ -58,7 +59,7 @@ def _exact(cls, p, q, xi, s, damping):
 @hypothesis.example(s=100, damping=0.0, depth=0.999, q=1.9, xi=1.0)
 @hypothesis.example(s=100, damping=10.0, depth=1.0, q=1.9, xi=1.0)
 @hypothesis.example(s=1, damping=0.0, depth=0.5, q=1.0, xi=-1.0)
-@pytest.mark.by_default(cls=[sk.SKROCK])
+@skrock_by_default
 def test_step_is_the_stability_function(cls, s, damping, depth, q, xi):
     if cls is sk.SKROCKMilstein:
         s, damping = max(s, 2), max(damping, 1.0)
