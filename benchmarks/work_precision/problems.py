@@ -1,6 +1,7 @@
 """The benchmark's equations, each with the linear solve that suits it best."""
 
 import abc
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +74,21 @@ def _solve(
     return lx.linear_solve(operator, b, solver, throw=False).value
 
 
+def _conjugate_gradients(apply: Callable[[Array], Array], b: Array) -> Array:
+    # Lineax's CG takes an eigenvalue below 200 eps × size for a breakdown, which in
+    # float32 is any below 6 at 512². Scaling the operator clears that.
+    scale = 16
+    operator = lx.FunctionLinearOperator(
+        lambda v: scale * apply(v),
+        jax.ShapeDtypeStruct(b.shape, b.dtype),
+        lx.positive_semidefinite_tag,
+    )
+    # A residual of 3% of |b| halves the iterations. Looser, it dominates the error.
+    rms = lambda x: jnp.sqrt(jnp.mean(x * x))
+    solver = lx.CG(rtol=0, atol=0.03, norm=rms, stabilise_every=None)
+    return scale * rms(b) * _solve(operator, b / rms(b), solver)
+
+
 def _inverse_2x2(a: Array, b: Array, c: Array, d: Array, rhs: Array) -> Array:
     # Cramer's rule: far faster than a LAPACK call for each path.
     top, bottom = rhs
@@ -142,19 +158,8 @@ class AllenCahn(Problem):
         return lx.FunctionLinearOperator(lambda dw: self.noise(y, dw), dw)
 
     def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
-        # Lineax's CG takes an eigenvalue below 200 eps × size for a breakdown, which in
-        # float32 is any below 6 at 512². Scaling the operator clears that.
-        scale = 16
-        diagonal = scale * (1 - h * (1 - 3 * y * y))
-        operator = lx.FunctionLinearOperator(
-            lambda v: diagonal * v - scale * h * self.laplacian(v),
-            jax.ShapeDtypeStruct(y.shape, y.dtype),
-            lx.positive_semidefinite_tag,
-        )
-        # A residual of 3% of |b| halves the iterations. Looser, it dominates the error.
-        rms = lambda x: jnp.sqrt(jnp.mean(x * x))
-        solver = lx.CG(rtol=0, atol=0.03, norm=rms, stabilise_every=None)
-        return scale * rms(b) * _solve(operator, b / rms(b), solver)
+        diagonal = 1 - h * (1 - 3 * y * y)
+        return _conjugate_gradients(lambda v: diagonal * v - h * self.laplacian(v), b)
 
     def solve_fft(self, y: Array, h: Array, b: Array) -> Array:
         """Implicit in the Laplacian alone, which the periodic grid diagonalizes."""
@@ -181,6 +186,69 @@ class AllenCahn512(AllenCahn):
 
     def __init__(self):
         super().__init__(512)
+
+
+class Conduction(Problem):
+    """du = (∇·(κ(x) (1 + u²) ∇u) + q(x) − u) dt + 0.2 u dW on the unit cube.
+
+    The conductivity varies threefold in space and depends on u, so no transform
+    diagonalizes it. There is one Brownian motion. The cube is periodic.
+    """
+
+    n = 64
+    title = f"Conduction, {n}³, by `jnp.roll`"
+    noise_shape, radius = (), 4800.0
+    t1, steps, sweep, reference_steps = 1.0, 16, (8, 16, 32, 64), 8192
+    tolerance = 0.01
+
+    def __init__(self):
+        angles = 2 * np.pi * (np.arange(self.n) + 0.5) / self.n
+        x, y, z = np.meshgrid(angles, angles, angles, indexing="ij")
+        kappa = 0.04 * (1 + np.sin(x) * np.cos(2 * y) * np.cos(z) / 2)
+        self.kappa = (self.n**2 * kappa).astype(np.float32)
+        self.source = (0.8 + np.cos(x) * np.cos(y) * np.cos(z)).astype(np.float32)
+        self.y0 = 0.8 + 0.2 * np.cos(x) * np.cos(2 * z)
+
+    def divergence(self, k: Array, u: Array) -> Array:
+        """Of the flux k ∇u, with k averaged to the faces of the cells."""
+        total = 0
+        for axis in range(3):
+            flux = (k + jnp.roll(k, -1, axis)) / 2 * (jnp.roll(u, -1, axis) - u)
+            total += flux - jnp.roll(flux, 1, axis)
+        return total
+
+    def drift(self, y: Array) -> Array:
+        return self.divergence(self.kappa * (1 + y * y), y) + self.source - y
+
+    def noise(self, y: Array, dw: Array) -> Array:
+        return 0.2 * y * dw
+
+    def diffusion(self, y: Array) -> Array:
+        return self.noise(y, jnp.ones(()))
+
+    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+        # With the conductivity frozen, the operator is symmetric.
+        k = self.kappa * (1 + y * y)
+        return _conjugate_gradients(lambda v: v + h * (v - self.divergence(k, v)), b)
+
+    def solve_reference(self, y: Array, h: Array, b: Array) -> Array:
+        # Its step is stable without a solve.
+        return b
+
+
+class SlicedConduction(Conduction):
+    """The same in an insulated cube. XLA compiles slices quite unlike `jnp.roll`."""
+
+    title = f"Conduction, {Conduction.n}³, by slices"
+
+    def divergence(self, k: Array, u: Array) -> Array:
+        total = 0
+        for axis in range(3):
+            low, high = ((slice(None),) * axis + (s,) for s in np.s_[:-1, 1:])
+            flux = (k[low] + k[high]) / 2 * (u[high] - u[low])
+            flux = jnp.pad(flux, [(int(a == axis),) * 2 for a in range(3)])
+            total += flux[high] - flux[low]
+        return total
 
 
 class Population(Problem):
@@ -295,6 +363,8 @@ PROBLEMS: dict[str, type[Problem]] = {
     "heat_100": Heat,
     "allen_cahn_128": AllenCahn128,
     "allen_cahn_512": AllenCahn512,
+    "conduction_rolled": Conduction,
+    "conduction_sliced": SlicedConduction,
     "population": Population,
     "neural": Neural,
     "chemical": Chemical,
