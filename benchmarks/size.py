@@ -33,12 +33,18 @@ class Program(NamedTuple):
     gradient: bool = False
     slow: bool = False
     saves: bool = False
+    adjoint: diffrax.AbstractAdjoint = diffrax.RecursiveCheckpointAdjoint()
 
 
+CORE, REVERSIBLE = sk.StageController(safeguards=()), sk.ReversibleAdjoint()
 PROGRAMS = {
     "euler": Program(diffrax.Euler()),
+    "core": Program(sk.SKROCK(stages=CORE)),
     "solve": Program(sk.SKROCK()),
     "euler_gradient": Program(diffrax.Euler(), True),
+    "core_reversible": Program(sk.SKROCK(stages=CORE), True, adjoint=REVERSIBLE),
+    "core_gradient": Program(sk.SKROCK(stages=CORE), True),
+    "reversible": Program(sk.SKROCK(), True, adjoint=REVERSIBLE),
     "gradient": Program(sk.SKROCK(), True),
     "slow": Program(sk.SKROCK(), True, True),
     "balanced": Program(sk.BalancedSKROCK(), True, True, True),
@@ -54,7 +60,7 @@ def loss(program: Program, network: eqx.nn.MLP, key: PRNGKeyArray) -> Array:
         sk.SDETerm(stiff, noise, sk.GridBrownianPath(0, 1, DT, (4,), key)),
     )
     times = dict(ts=jnp.linspace(0, 1, 7)) if program.saves else dict(t1=True)
-    options = dict(saveat=diffrax.SaveAt(**times), max_steps=32)
+    options = dict(saveat=diffrax.SaveAt(**times), adjoint=program.adjoint, max_steps=32)
     y0 = jnp.ones(4)
     return diffrax.diffeqsolve(terms, program.solver, 0, 1, DT, y0, **options).ys.var()
 

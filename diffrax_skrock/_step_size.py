@@ -167,7 +167,7 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
         start = start._replace(
             direction=tree.axpy(1e-2, hashing.generic(y), start.direction)
         )
-        found = power_iterate(
+        _, found = power_iterate(
             jacobian_of(lambda y: equation.drift(0, y), y),
             y,
             start,

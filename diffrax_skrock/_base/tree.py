@@ -50,6 +50,13 @@ def cast_like(tree: PyTree, like: Y) -> Y:
     return jtu.tree_map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, like)
 
 
+def map_to_several(count: int, leaf: Callable[..., tuple], *trees: Y) -> list[Y]:
+    """Maps a function that returns `count` arrays, to as many trees."""
+    structure = jtu.tree_structure(trees[0])
+    found = [leaf(*xs) for xs in zip(*map(structure.flatten_up_to, trees))]
+    return [structure.unflatten(xs[n] for xs in found) for n in range(count)]
+
+
 def scale(factor: ScalarLike, tree: Y) -> Y:
     return jtu.tree_map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
 

@@ -1,4 +1,4 @@
-"""How many stages, how much damping, and whether a step is accepted.
+"""The core of stage control: how many stages, and whether a piece is accepted.
 
-Start from `loop.py`. Imports from `_autodiff` and below.
+Start from `loop.py`. Imports from `_autodiff` and below, and so no safeguard.
 """

@@ -6,81 +6,73 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._base.types import Count, Flag, Scalar
-from .noise import MARGIN
-from .trial import Sizes
 
+# Noise of size Q a step keeps √|hλ| times a mode's amplitude at Q/√2. So this many
+# times Q is 5.7 standard deviations.
+NOISE_MARGIN = 4
 # Errors that add up to this share of a leaf could account for its growth.
 _NOTABLE = 0.02
 # The reference follows a falling error only to this multiple of it, so that noise and
 # oscillation do not keep doubling it.
 _SLACK = 8
-# Chatter is accepted for this many steps after it was last seen.
-_CHATTER = 32
 
 
 class Growth(NamedTuple):
-    """The fields of `Memory` of these names."""
+    """The largest entry in each leaf, for a piece and for the path before it."""
 
+    # Of the piece's end, its error and its noise.
+    sizes: Float[Array, "3 leaves"]
+    # Of the state and of the error, when each last doubled.
     reference: Float[Array, "2 leaves"]
-    age: Count
-    chatter: Count
+
+    @property
+    def state(self) -> Float[Array, " leaves"]:
+        return self.sizes[0]
+
+    @property
+    def error(self) -> Float[Array, " leaves"]:
+        return self.sizes[1]
+
+    @property
+    def error_beyond_noise(self) -> Float[Array, " leaves"]:
+        return self.error - NOISE_MARGIN * self.sizes[2]
 
     @property
     def largest(self) -> Float[Array, " leaves"]:
-        """Each leaf's largest size so far, within a factor of two."""
+        """Each leaf's largest size before the piece, within a factor of two."""
         return self.reference[0]
 
-    def _doubled(self, sizes: Sizes) -> Bool[Array, " leaves"]:
-        return (sizes.state > 2 * self.largest) | (sizes.error > 2 * self.reference[1])
+    @property
+    def error_doubled(self) -> Bool[Array, " leaves"]:
+        return self.error > 2 * self.reference[1]
 
-    def _outgrown(self, sizes: Sizes) -> Bool[Array, " leaves"]:
-        return (self.largest > 0) & (sizes.state > 2 * self.largest)
+    @property
+    def state_doubled(self) -> Bool[Array, " leaves"]:
+        """A leaf that has always been zero has no size to double."""
+        return (self.largest > 0) & (self.state > 2 * self.largest)
 
-    def is_outgrown(self, sizes: Sizes) -> Flag:
-        """Whether a leaf that was not zero is twice as large as it has been."""
-        return jnp.any(self._outgrown(sizes))
+    @property
+    def either_doubled(self) -> Bool[Array, " leaves"]:
+        return (self.state > 2 * self.largest) | self.error_doubled
 
-    def has_swollen(self, sizes: Sizes) -> Flag:
+    @property
+    def error_dwarfs_state(self) -> Flag:
         """Whether a leaf was far larger within the piece than at any end so far."""
-        ends = jnp.maximum(self.largest, sizes.state)
-        return jnp.any((self.largest > 0) & (sizes.error > _SLACK * ends))
+        ends = jnp.maximum(self.largest, self.state)
+        return jnp.any((self.largest > 0) & (self.error > _SLACK * ends))
 
-    def is_spurious(self, sizes: Sizes) -> Flag:
-        """Whether such a leaf is in good part error."""
-        return jnp.any(self._outgrown(sizes) & (_unexplained(sizes) > sizes.state / 8))
+    def doubled_by_error(self, share: Scalar, steps: Count | int = 1) -> Flag:
+        """Whether a leaf or its error has doubled, and error could account for that.
 
-    def is_suspect(self, sizes: Sizes, share: Scalar) -> Flag:
-        """Whether a leaf or its error has doubled, and errors could account for it."""
-        accrued = self.age.astype(share.dtype) * _unexplained(sizes) / share
-        doubled = self._doubled(sizes) & (accrued > _NOTABLE * sizes.state)
-        return jnp.any(doubled) | self.has_swollen(sizes)
+        The piece is this `share` of a step, and so many `steps` may have erred alike.
+        """
+        accrued = jnp.asarray(steps, share.dtype) * self.error_beyond_noise
+        doubled = self.either_doubled & (accrued > _NOTABLE * share * self.state)
+        return jnp.any(doubled) | self.error_dwarfs_state
 
-    def is_chatter(self, sizes: Sizes) -> Flag:
-        """Whether the path is at a kink, and the error no larger than it makes."""
-        return (self.chatter > 0) & ~jnp.any(sizes.error > 2 * self.reference[1])
-
-    def at_kink(self, sizes: Sizes, share: Scalar) -> "Growth":
-        """Expects the error of chatter, which is proportional to a piece's length."""
-        reference = self.reference.at[1].max(sizes.error / share)
-        return self._replace(reference=reference, chatter=jnp.int32(_CHATTER))
-
-    def after(
-        self, sizes: Sizes, ends_step: Flag, errs: Flag, resets: Flag
-    ) -> "Growth":
-        """Once a piece is accepted. Doubling `resets` the age, if that is allowed."""
-        (state, error), steps = self.reference, ends_step.astype(jnp.int32)
-        lowered = jnp.clip(_SLACK * sizes.error, error / 2, error)
-        lowered = jnp.where(ends_step & (self.chatter == 0), lowered, error)
-        now = sizes.table[:2]
-        renewed = errs & (self.chatter > 0)
-        return Growth(
-            reference=jnp.where(
-                now > 2 * self.reference, now, jnp.stack([state, lowered])
-            ),
-            age=jnp.where(jnp.any(self._doubled(sizes)) & resets, 1, self.age + steps),
-            chatter=jnp.where(renewed, _CHATTER, jnp.maximum(self.chatter - steps, 0)),
-        )
-
-
-def _unexplained(sizes: Sizes) -> Float[Array, " leaves"]:
-    return sizes.error - MARGIN * sizes.kick
+    def next_reference(self, ends_step: Flag) -> Float[Array, "2 leaves"]:
+        """Once the piece is accepted."""
+        (state, error), now = self.reference, self.sizes[:2]
+        lowered = jnp.clip(_SLACK * self.error, error / 2, error)
+        kept = jnp.stack([state, jnp.where(ends_step, lowered, error)])
+        return jnp.where(now > 2 * self.reference, now, kept)

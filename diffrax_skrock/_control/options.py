@@ -1,7 +1,7 @@
 """The user's options as stage control reads them. The modes are decided here, once."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from .._base.types import Args, Flag, Scalar, ScalarLike, Y
 from .._equation.equation import Equation
 from .._stages.method import AbstractMethod
 from .power_iteration import PowerIteration
+from .safeguard import AbstractSafeguard
 from .stage_controller import Domain, StageController, estimator_of, stage_range
 
 # `c -> t0 + c h`, in the user's direction of time.
@@ -45,6 +46,7 @@ class Options:
     # `(c, y) -> ρ`
     bound: Callable[[Scalar, Y], Scalar] | None
     tolerance: Tolerance
+    safeguards: tuple[AbstractSafeguard, ...]
     shared: bool
     layout: Layout
 
@@ -53,6 +55,7 @@ class Options:
         method: AbstractMethod,
         stages: int | StageController,
         damps: bool,
+        known: Mapping[str, AbstractSafeguard],
         clock: Clock,
         y0: Y,
         args: Args,
@@ -83,6 +86,7 @@ class Options:
             estimator=estimator_of(stages) or PowerIteration(),
             bound=None if isinstance(source, PowerIteration) else bound,
             tolerance=Tolerance(_RTOL if given.rtol is None else given.rtol, atol),
+            safeguards=tuple(known[name] for name in given.safeguards),
             shared=given.shared,
             layout=layout,
         )

@@ -2,46 +2,17 @@
 
 import equinox.internal as eqxi
 import jax.numpy as jnp
-import jax.tree_util as jtu
 
 from .._base import tree
-from .._base.types import Count, Flag, Scalar, Y
+from .._base.types import Count, Flag, Scalar
 from .state import FAILURES, first_failure
-from .step import STIFF, Plan, Progress, Step
+from .step import Plan, Progress, Step
+from .trial import Trial
 
-# The next piece grows if the error ratio is under this.
-GROWS = 1 / 6
-# An error ratio under this is removed by damping alone. A larger one is a transient.
-_DAMPABLE = 4
-# The h·ρ of the first piece of a divided step.
-_STARTING = 0.5
+# The h·ρ of a piece that resolves every mode.
+_RESOLVED = 0.5
+# No piece is redone shorter than this share of its step.
 _SHORTEST = 2.0**-40
-
-
-def _starting_share(stiffness: Scalar) -> Scalar:
-    # From far away the stages can overshoot a barrier however much they are damped, so
-    # a step that is divided starts from a piece that resolves every mode.
-    return jnp.clip(tree.power_of_two(_STARTING / stiffness), _SHORTEST, 0.25)
-
-
-def opening_share(step: Step, stiffness: Scalar, mode: Y | None) -> Scalar:
-    """The longest first piece. `mode` is the stiffest, if that is known.
-
-    The solution may have no transient where its derivatives have one: at the start of a
-    solve, and where a stiff mode rests at exactly zero. Those steps are divided.
-    """
-    longest, y0 = step.stepper.zero + 1, step.start.y
-    if not step.options.damps:
-        return longest
-    if mode is None:
-        rests = jnp.any(step.options.layout.peaks(y0) == 0)
-    else:
-        still = jtu.tree_map(lambda y, v: jnp.where(y == 0, v, 0), y0, mode)
-        rests = tree.peak(still) > 0.5 / max(tree.size(y0), 1) ** 0.5
-    share = jnp.where(
-        step.cold, _starting_share(stiffness), jnp.where(rests, 0.5, longest)
-    )
-    return jnp.where((stiffness > STIFF) & (stiffness <= step.capacity), share, longest)
 
 
 def choose(
@@ -49,37 +20,26 @@ def choose(
     at: Progress,
     stiffness: Scalar,
     longest: Scalar,
-    urgent: Flag,
+    *,
+    needs_reserve: Flag,
     guess: Count,
     pending: Flag,
+    empty: Flag,
 ) -> tuple[Plan, FAILURES]:
-    """The next piece, and why it is refused if it is.
-
-    It is at most `longest`, unless pieces are running out and that is not `urgent`.
-    """
+    """The next piece, and why it is refused if it is. If `empty`, it has no length."""
     stepper, options = step.stepper, step.options
     share, damped, too_stiff = stepper.zero + 1, jnp.array(False), jnp.array(False)
     if options.adapts:
-        too_stiff = (stiffness > step.capacity) & (
-            (at.pieces == 0) | (not options.damps)
-        )
-        longest = jnp.where(too_stiff, 1, longest)
-        fitting = tree.power_of_two(step.damped_capacity / stiffness)
-        damped = longest < 1
-        share = jnp.where(damped, jnp.minimum(longest, fitting), longest)
-        share = jnp.maximum(share, shortest_share(step, at, urgent))
-        # A remainder of under half a piece joins it.
-        share = jnp.where(
-            at.left <= jnp.clip(fitting, share, 1.5 * share), at.left, share
-        )
+        share, damped = _share(step, at, stiffness, longest, needs_reserve)
+        share = jnp.where(empty, 0, share)
         capacity = jnp.where(damped, step.damped_capacity, step.capacity)
-        too_stiff = too_stiff | (share * stiffness > capacity)
+        too_stiff = share * stiffness > capacity
     refusal = first_failure(
         (~(stiffness >= 0), FAILURES.invalid_bound), (too_stiff, FAILURES.too_stiff)
     )
 
     # Under `vmap` a lane that is done or refused still runs, with the fewest stages.
-    runs = pending & (refusal == FAILURES.none)
+    runs = pending & (refusal == FAILURES.none) & (share > 0)
     wanted = jnp.where(runs, share * stiffness, 0)
     if options.shared:
         wanted, guess = eqxi.unvmap_max(wanted), eqxi.unvmap_max(guess)
@@ -89,28 +49,65 @@ def choose(
     return Plan(share=share, damped=damped, size=size), refusal
 
 
-def shortest_share(step: Step, at: Progress, urgent: Flag) -> Scalar:
-    """Half of the pieces are kept back, to finish a step whose error stays high."""
+def _share(
+    step: Step, at: Progress, stiffness: Scalar, longest: Scalar, needs_reserve: Flag
+) -> tuple[Scalar, Flag]:
+    """At most `longest`, unless pieces are running out. Also whether it is damped."""
+    fitting = tree.power_of_two(step.damped_capacity / stiffness)
+    beyond = starts_beyond_capacity(step, at, stiffness)
+    if step.options.estimates:
+        # That may be the ρ of a singular point, which a short piece leaves behind.
+        fitting = jnp.where(beyond, _RESOLVED / stiffness, fitting)
+        damped = (longest < 1) | beyond
+    else:
+        damped = (longest < 1) & ~beyond
+    share = jnp.where(damped, jnp.minimum(jnp.maximum(longest, _SHORTEST), fitting), 1)
+    share = jnp.maximum(share, _rationed(step, at, needs_reserve))
+    # A remainder of under half a piece joins it.
+    joins = at.left <= jnp.clip(fitting, share, 1.5 * share)
+    return jnp.where(joins, at.left, share), damped
+
+
+def starts_beyond_capacity(step: Step, at: Progress, stiffness: Scalar) -> Flag:
+    return (at.pieces == 0) & (stiffness > step.capacity)
+
+
+def _rationed(step: Step, at: Progress, needs_reserve: Flag) -> Scalar:
+    """The least share with which the step ends within `max_pieces`.
+
+    Half of the pieces are a reserve, which only a piece that would fail may use up.
+    """
     most = step.stepper.max_pieces
     spare = jnp.maximum(most - at.pieces, 1)
-    plenty = spare > jnp.where(urgent, 1, max(most // 2, 1))
-    return jnp.where(plenty, _SHORTEST, at.left / spare.astype(at.left.dtype))
+    plenty = spare > jnp.where(needs_reserve, 1, max(most // 2, 1))
+    return jnp.where(plenty, 0, at.left / spare.astype(at.left.dtype))
 
 
-def _factor(ratio: Scalar) -> Scalar:
-    # The error of a piece goes as the square of its length. Shares are powers of two,
-    # so that the solution does not follow every small change in the estimates.
-    return jnp.clip(tree.power_of_two(jnp.sqrt(4 * GROWS / ratio)), 1 / 8, 4)
+def shortest(step: Step, at: Progress, needs_reserve: Flag) -> Scalar:
+    return jnp.maximum(_rationed(step, at, needs_reserve), _SHORTEST)
 
 
-def shortened(plan: Plan, ratio: Scalar, stiffness: Scalar, first: Flag) -> Scalar:
-    """After a piece is rejected, which may be the `first` of its step."""
-    share = tree.power_of_two(plan.share)
-    restarts = (first | ~plan.damped) & (ratio > _DAMPABLE)
-    shorter = jnp.where(restarts, _starting_share(stiffness), share * _factor(ratio))
-    return jnp.minimum(shorter, share / 2)
+def resolving(stiffness: Scalar) -> Scalar:
+    """The share of a step of this `stiffness` that resolves every mode."""
+    return jnp.minimum(tree.power_of_two(_RESOLVED / stiffness), 0.25)
 
 
-def lengthened(share: Scalar, ratio: Scalar) -> Scalar:
-    """After a damped piece is accepted. The rest of the step stays damped."""
-    return jnp.minimum(tree.power_of_two(share) * jnp.maximum(_factor(ratio), 1), 0.5)
+def restarted(trial: Trial, factor: Scalar | float = 1 / 8) -> Scalar:
+    """The share to redo a piece with, which within a divided step falls by `factor`.
+
+    From far away the stages can overshoot a barrier however much they are damped. So a
+    step is divided from a piece that resolves every mode.
+    """
+    share = tree.power_of_two(trial.plan.share)
+    opening = resolving(trial.stiffness / trial.plan.share)
+    divided = trial.plan.damped & (trial.at.pieces > 0)
+    return jnp.minimum(jnp.where(divided, factor * share, opening), share / 2)
+
+
+def lengthened(share: Scalar) -> Scalar:
+    """After a piece is accepted. The rest of a divided step stays damped.
+
+    Shares are powers of two, so that the solution does not follow every small change in
+    the estimates.
+    """
+    return jnp.minimum(4 * tree.power_of_two(share), 0.5)

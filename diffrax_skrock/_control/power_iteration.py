@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base import checks, hashing, loops, tree
-from .._base.types import Count, Flag, Scalar, Y
+from .._base.types import Count, Flag, Scalar, ScalarLike, Y
 from .jacobian import Jacobian
 
 # Two successive quotients this close count as converged.
@@ -82,6 +82,7 @@ def is_settled(old: Scalar, new: Scalar) -> Flag:
 
 
 class _Iterate(NamedTuple):
+    value: Y
     found: Estimate
     log_sum: Scalar
     iterations: Count
@@ -95,9 +96,12 @@ def power_iterate(
     *,
     least: Count | int,
     most: int,
+    ample: ScalarLike = 0,
     wanted: Flag | bool = True,
-) -> Estimate:
-    """The spectral radius of the Jacobian at `y`, or unless `wanted` just `start`.
+) -> tuple[Y, Estimate]:
+    """The function's value and its Jacobian's spectral radius, at `y`.
+
+    A radius under `ample` need not settle. Unless `wanted`, it returns zero and `start`.
 
     XLA hoists the function's own value out of the loop, even one that never runs. So
     call this within `tree.when`, unless it is always wanted.
@@ -105,14 +109,15 @@ def power_iterate(
     half = most // 2
 
     def iterate(old: _Iterate) -> _Iterate:
-        (_, new), n = multiply(jacobian, y, old.found), old.iterations + 1
-        settled = is_settled(old.found.radius, new.radius) & (n >= least)
-        settled = settled | (tree.size(y) <= 1)
+        (value, new), n = multiply(jacobian, y, old.found), old.iterations + 1
+        still = is_settled(old.found.radius, new.radius) | (new.radius < ample)
+        settled = (still & (n >= least)) | (tree.size(y) <= 1)
         # The quotients of a complex pair never settle, but their geometric mean does.
         log_sum = old.log_sum + jnp.where(n > half, jnp.log(new.radius), 0)
-        unsettled = (n >= most) & ~is_settled(old.found.radius, new.radius) & ~settled
+        unsettled = (n >= most) & ~still & ~settled
         radius = jnp.where(unsettled, jnp.exp(log_sum / (most - half)), new.radius)
         return _Iterate(
+            value=value,
             found=new._replace(radius=radius),
             log_sum=log_sum,
             iterations=n,
@@ -120,13 +125,14 @@ def power_iterate(
         )
 
     init = _Iterate(
+        value=tree.zeros_like(y),
         found=start,
         log_sum=jnp.zeros_like(start.radius),
         iterations=jnp.int32(0),
         pending=jnp.asarray(wanted),
     )
     init = tree.batched_with(init, y)
-    return loops.while_loop(lambda it: it.pending, iterate, init).found
+    return loops.while_loop(lambda it: it.pending, iterate, init)[:2]
 
 
 def warm_start(direction: Y, known: Flag) -> Y:

@@ -1,6 +1,6 @@
 """What the user can set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ from .power_iteration import PowerIteration
 
 Bound = Callable[[ScalarLike, Y, Args], ScalarLike]
 Domain = Callable[[ScalarLike, Y, Args], ArrayLike]
+
+_SAFEGUARDS = ("transients", "oscillation", "walls", "poles")
 
 
 class StageController(eqx.Module):
@@ -42,6 +44,11 @@ class StageController(eqx.Module):
         [`SolverState.statistics`][diffrax_skrock.SolverState].
     - `shared`: whether all lanes of a `vmap` take the largest number of stages. That is
         faster, but a lane then depends on its batch, within the method's error.
+    - `safeguards`: which of `"transients"`, `"oscillation"`, `"walls"` and `"poles"` to
+        check for, by default all. With `()` a piece need only be stable, finite and in
+        the `domain`, which is far quicker to compile and to run. What a safeguard would
+        have caught is then wrong without warning, so check the model first. `rtol` and
+        `atol` need `"transients"`.
     """
 
     # Users store models that hold a solver, so a new option's default is no leaf.
@@ -53,6 +60,7 @@ class StageController(eqx.Module):
     max_pieces: int = eqx.field(static=True)
     statistics: bool = eqx.field(static=True)
     shared: bool = eqx.field(static=True)
+    safeguards: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -65,6 +73,7 @@ class StageController(eqx.Module):
         max_pieces: int = 128,
         statistics: bool = False,
         shared: bool = False,
+        safeguards: Collection[str] = _SAFEGUARDS,
     ):
         if not (
             isinstance(spectral_radius, PowerIteration) or callable(spectral_radius)
@@ -83,10 +92,28 @@ class StageController(eqx.Module):
         self.max_pieces = checks.integer("max_pieces", max_pieces, 1)
         self.statistics = checks.flag("statistics", statistics)
         self.shared = checks.flag("shared", shared)
+        self.safeguards = _check_safeguards(safeguards)
+        if "transients" not in self.safeguards and not (rtol is None and atol is None):
+            raise ValueError(
+                '`rtol` and `atol` are the tolerances of the safeguard "transients". '
+                "Add that to `safeguards`, or leave them out."
+            )
         is_zero = lambda x: not (isinstance(x, jax.core.Tracer) or np.any(x))
         if not (rtol is None or atol is None):
             if all(map(is_zero, jtu.tree_leaves((rtol, atol)))):
                 raise ValueError("`rtol` and `atol` are both zero. Make one positive.")
+
+
+def _check_safeguards(given: Collection[str]) -> tuple[str, ...]:
+    """In one order, so that equal choices share a compilation."""
+    listed = isinstance(given, Iterable) and not isinstance(given, str)
+    names = list(given) if listed else [None]
+    if not all(isinstance(name, str) and name in _SAFEGUARDS for name in names):
+        raise ValueError(
+            f"`safeguards` must be a collection of names from {_SAFEGUARDS}, such as "
+            f"`('walls',)`, or `()` for none. Got {given!r}."
+        )
+    return tuple(name for name in _SAFEGUARDS if name in names)
 
 
 def _check_atol(atol: ArrayLike) -> ArrayLike:

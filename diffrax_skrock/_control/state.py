@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base import tree
+from .._base import hashing, tree
 from .._base.hashing import Seed
 from .._base.layout import Layout
 from .._base.types import Count, Flag, Scalar, Y
@@ -80,6 +81,19 @@ def first_failure(*causes: tuple[Flag | bool, FAILURES]) -> FAILURES:
 _LEVEL_BITS, _AGE_BITS, _COUNTDOWN_BITS = 3, 17, 7
 
 
+class Kept(NamedTuple):
+    """What the safeguards carry from one step to the next. Each field has one owner."""
+
+    # Complex eigenvalues have limited the pieces to 2^−level of a step.
+    level: Count
+    # The steps over which the present growth has built up.
+    age: Count
+    # The steps for which a peak of ρ is still planned for.
+    hold: Count
+    # The steps for which chatter at a kink is still accepted.
+    chatter: Count
+
+
 class Memory(eqx.Module):
     """What stage control carries from one step to the next.
 
@@ -98,27 +112,18 @@ class Memory(eqx.Module):
     def of(
         direction: Y | None,
         reference: Float[Array, "2 leaves"],
-        *,
-        level: Count,
         counter: Seed,
-        age: Count,
-        hold: Count,
-        chatter: Count,
+        kept: Kept,
     ) -> "Memory":
-        countdowns = (hold << _COUNTDOWN_BITS | chatter) << _AGE_BITS
-        packed = countdowns | jnp.minimum(age, 2**_AGE_BITS - 1) | -(2**31)
-        ages = jnp.where(countdowns > 0, packed, age)
-        word = (counter << _LEVEL_BITS).astype(jnp.int32) | level
+        countdowns = (kept.hold << _COUNTDOWN_BITS | kept.chatter) << _AGE_BITS
+        packed = countdowns | jnp.minimum(kept.age, 2**_AGE_BITS - 1) | -(2**31)
+        ages = jnp.where(countdowns > 0, packed, kept.age)
+        word = (counter << _LEVEL_BITS).astype(jnp.int32) | kept.level
         return Memory(direction, word, reference, ages)
 
     def with_counter(self, counter: Seed) -> "Memory":
-        word = (counter << _LEVEL_BITS).astype(jnp.int32) | self.level
+        word = (counter << _LEVEL_BITS).astype(jnp.int32) | self.kept.level
         return dataclasses.replace(self, _level_and_counter=word)
-
-    @property
-    def level(self) -> Count:
-        """Complex eigenvalues have limited the pieces to 2^−level of a step."""
-        return self._level_and_counter & (2**_LEVEL_BITS - 1)
 
     @property
     def counter(self) -> Seed:
@@ -126,23 +131,16 @@ class Memory(eqx.Module):
         return self._level_and_counter.astype(jnp.uint32) >> _LEVEL_BITS
 
     @property
-    def age(self) -> Count:
-        """The steps since a leaf or its error doubled."""
-        return jnp.where(self._ages < 0, self._ages & (2**_AGE_BITS - 1), self._ages)
-
-    @property
-    def hold(self) -> Count:
-        """The steps for which ρ is still kept from falling."""
-        return self._countdown(_AGE_BITS + _COUNTDOWN_BITS)
-
-    @property
-    def chatter(self) -> Count:
-        """The steps for which chatter at a kink is still accepted."""
-        return self._countdown(_AGE_BITS)
-
-    def _countdown(self, shift: int) -> Count:
-        bits = (self._ages >> shift) & (2**_COUNTDOWN_BITS - 1)
-        return jnp.where(self._ages < 0, bits, 0)
+    def kept(self) -> Kept:
+        packed = self._ages < 0
+        bits = lambda shift, width: (self._ages >> shift) & (2**width - 1)
+        countdown = lambda shift: jnp.where(packed, bits(shift, _COUNTDOWN_BITS), 0)
+        return Kept(
+            level=self._level_and_counter & (2**_LEVEL_BITS - 1),
+            age=jnp.where(packed, bits(0, _AGE_BITS), self._ages),
+            hold=countdown(_AGE_BITS + _COUNTDOWN_BITS),
+            chatter=countdown(_AGE_BITS),
+        )
 
 
 class Statistics(eqx.Module):
@@ -222,7 +220,7 @@ def fresh_state(y0: Y, stages: int | StageController) -> SolverState:
     zero, none = jnp.zeros((), tree.real_dtype(y0)), jnp.int32(0)
     layout = Layout.of(y0)
     sizes = layout.peaks(layout.join(tree.stop_gradient(y0)))
-    direction = None if estimator_of(stages) is None else tree.zeros_like(y0)
+    direction = None if estimator_of(stages) is None else hashing.generic(y0)
     memory = Memory(direction, none, jnp.pad(sizes, ((0, 1), (0, 0))), none + 1)
     return SolverState(
         stages=none,

@@ -17,7 +17,8 @@ from .._equation.equation import Equation
 from .._stages.method import AbstractMethod, MethodCoefficients, Point
 from .jacobian import Jacobian, jacobian_of
 from .options import Options
-from .state import SolverState
+from .safeguard import AbstractSafeguard
+from .state import FAILURES, SolverState
 
 # Below this h·ρ a step has no stiff mode, and so no transient.
 STIFF = 1.0
@@ -33,6 +34,20 @@ class Plan(NamedTuple):
     damped: Flag
     # The method's `_size`: for most, the number of stages.
     size: Count
+
+
+class Attempt(NamedTuple):
+    """A plan, and what it was made from."""
+
+    plan: Plan
+    # The h·ρ that it is for, and how much of that a safeguard demanded.
+    stiffness: Scalar
+    demanded: ScalarLike
+    refusal: FAILURES
+    # Under `vmap`, a lane whose step is done goes through the motions of another piece.
+    pending: Flag
+    # Whether it has no length, and is only taken for the ρ at its end.
+    empty: Flag
 
 
 class Progress(NamedTuple):
@@ -100,9 +115,8 @@ class Step:
         return jnp.abs(self.stepper.equation.h).astype(self.stepper.zero.dtype)
 
     @property
-    def holds_peaks(self) -> bool:
-        """Whether noise may take the path where ρ is higher than any estimate."""
-        return self.options.estimates and self.stepper.equation.is_random
+    def safeguards(self) -> list[AbstractSafeguard]:
+        return [guard for guard in self.options.safeguards if guard.applies(self)]
 
     @property
     def capacity(self) -> Scalar:

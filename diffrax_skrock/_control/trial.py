@@ -1,62 +1,72 @@
-"""A piece that has been taken, and is yet to be accepted or rejected."""
+"""A piece that has been taken, and is yet to be accepted or redone."""
 
-from typing import NamedTuple
-
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from .._base import tree
 from .._base.layout import Layout
 from .._base.types import Flag, Scalar, ScalarLike, Y
 from .._equation.equation import Equation
 from .._stages.method import MethodCoefficients, Outcome
-from .step import Plan
+from .growth import Growth
+from .step import Plan, Progress, Step
+
+_T = TypeVar("_T")
 
 
-class Sizes(NamedTuple):
-    """The largest entry in each leaf of a piece's end, its error and its noise."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trial:
+    """Slopes are h f and stiffnesses h·ρ, for the piece's own h unless it says so."""
 
-    table: Float[Array, "3 leaves"]
-
-    @property
-    def state(self) -> Float[Array, " leaves"]:
-        return self.table[0]
-
-    @property
-    def error(self) -> Float[Array, " leaves"]:
-        return self.table[1]
-
-    @property
-    def kick(self) -> Float[Array, " leaves"]:
-        return self.table[2]
-
-
-class Trial(NamedTuple):
-    """Slopes are h f and stiffnesses h·ρ, both for the piece's own h."""
-
-    equation: Equation
-    layout: Layout
+    step: Step
+    at: Progress
     plan: Plan
+    equation: Equation
     coefficients: MethodCoefficients
-    # The start of the step, and of the piece.
-    origin: Y
-    y0: Y
     outcome: Outcome
-    # Whether its end is in the domain, and the slope there.
-    inside: Flag
+    growth: Growth
+    # At its end.
     slope: Y
-    # A typical g ΔW at its start.
-    kick: Y
-    sizes: Sizes
-    # The size against which each leaf is measured.
-    scales: Float[Array, " leaves"]
-    # The stiffness as planned, and as raised by that at its end.
-    planned: Scalar
-    stiffness: Scalar
-    # The fraction of the step and the state at which to examine the Jacobian.
+    # The fraction of the step and the state at which ρ is estimated.
     site: tuple[Scalar, Y]
-    # The method's `_kept_noise` as planned, so that a blow-up cannot raise it.
-    kept_noise: ScalarLike
+    # For the whole step's h: the stiffness as planned, and as last estimated.
+    planned: Scalar
+    found: Scalar
+    # As planned, or as raised by that at its end.
+    stiffness: Scalar
+    # Whether it is finite and in the domain, and whether the core also accepts it.
+    # Unless it has `passed`, a safeguard need not look at it.
+    valid: Flag
+    passed: Flag
+    _measured: dict[Callable, Any] = dataclasses.field(default_factory=dict)
+
+    def measure(self, measurement: Callable[["Trial"], _T]) -> _T:
+        """Traced once, however many safeguards ask. Ask outside any branch first."""
+        if measurement not in self._measured:
+            self._measured[measurement] = measurement(self)
+        return self._measured[measurement]
+
+    @property
+    def layout(self) -> Layout:
+        return self.step.options.layout
+
+    @property
+    def ends_step(self) -> Flag:
+        return self.plan.share >= self.at.left
+
+    @property
+    def y0(self) -> Y:
+        return self.at.point.y
+
+    @property
+    def planned_stiffness(self) -> Scalar:
+        return self.plan.share * self.planned
+
+    @property
+    def kept_noise(self) -> ScalarLike:
+        """The method's `_kept_noise` as planned, so that a blow-up cannot raise it."""
+        return self.step.stepper.method._kept_noise(self.planned_stiffness)
 
     @property
     def chord(self) -> Y:
@@ -84,13 +94,17 @@ class Trial(NamedTuple):
         stages = tree.where(out.sharp, out.error, tree.zeros_like(out.error))
         return tree.larger(stages, tree.scale(1 / (2 + self.stiffness), defect))
 
-    @property
-    def is_finite(self) -> Flag:
-        return jnp.all(jnp.isfinite(self.sizes.table))
+    def accrued(self, total: Y | None) -> Y | None:
+        """The step's error estimate for Diffrax, with this piece's added.
 
-    def exceeds(self, stiffness: Scalar, factor: float) -> Flag:
-        """Whether the step's `stiffness` is over `factor` times the stages' limit."""
-        return self.plan.share * stiffness > factor * self.coefficients.limit
+        Later pieces damp most of an early one's error, which is of stiff modes.
+        """
+        if total is None:
+            return None
+        more, noise_error = self.error, self.outcome.noise_error
+        more = more if noise_error is None else tree.larger(more, noise_error)
+        more = tree.cast_like(tree.magnitude(more), total)
+        return tree.axpy(1 - (self.at.left - self.plan.share), more, total)
 
     def probe(self, y: Y) -> Y:
         """The slope at `y`, or at the start if `y` is outside the domain.

@@ -20,6 +20,7 @@ from .._control.step import Record, Step, Stepper
 from .._equation import seeds
 from .._equation.equation import Equation, equation_over
 from .._equation.sorting import NOISES, Role, Terms, user_time
+from .._safeguards.by_name import SAFEGUARDS
 from .._stages.method import AbstractMethod, Point
 from . import multirate
 from .caller import Caller, caller
@@ -132,7 +133,7 @@ class AbstractStabilizedSolver(
         return Stepper(self._method(equation), equation, zero, max_pieces(self.stages))
 
     def _options(self, clock: Clock, y0: Y, args: Args) -> Options:
-        return Options.of(self, self.stages, self._automatic, clock, y0, args)
+        return Options.of(self, self.stages, self._automatic, SAFEGUARDS, clock, y0, args)
 
     def _cause(self, stepper: Stepper, failure: FAILURES) -> FAILURES:
         """A failure that stage control has found, in the method's own terms."""

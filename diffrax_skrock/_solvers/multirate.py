@@ -253,7 +253,7 @@ def _estimate(
     jacobian = jacobian_of(lambda y: slow(c, y), y, domain=domain)
 
     def iterate() -> Estimate:
-        new = power_iterate(jacobian, y, old, least=least, most=most, wanted=wanted)
+        _, new = power_iterate(jacobian, y, old, least=least, most=most, wanted=wanted)
         # True growth is no instability, and a path that blows up would take every part.
         assert new.grows is not None
         most_stiff = jnp.where(new.grows, _GROWTH, new.radius)

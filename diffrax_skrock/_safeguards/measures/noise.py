@@ -10,14 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
+from jaxtyping import Array, Float
 
-from .._base import hashing, loops, tree
-from .._base.types import Count, Flag, Scalar, Y
-from .._equation.equation import Equation
-from .trial import Trial
+from ..._base import hashing, loops, tree
+from ..._base.types import Count, Flag, Scalar, Y
+from ..._control.trial import Trial
+from ..._equation.equation import Equation
 
-# Noise of size Q a step keeps √|p| a at Q/√2, so this is 5.7 standard deviations.
-MARGIN = 4
 # Each probe follows the noise through one more coupling.
 _MAX_PROBES = 8
 # Beyond this many entries, probes are dearer than one more evaluation of the diffusion.
@@ -31,29 +30,39 @@ class Noise(NamedTuple):
     coupled: Y
 
 
-def typical_kick(equation: Equation, y: Y, n: Count | int) -> Y:
+def _typical_kick(equation: Equation, y: Y, n: Count | int) -> Y:
     """g ΔW for the `n`th pattern of signs."""
     return tree.finite_part(
         equation.noise(0, y, equation.independent(hashing.signs, n))
     )
 
 
-def silence(trial: Trial) -> Noise:
-    zeros = tree.magnitude(tree.zeros_like(trial.y0))
-    return Noise(own=zeros, coupled=zeros)
+class Typical(NamedTuple):
+    """A typical g ΔW at a piece's start, and its largest entry in each leaf."""
+
+    kick: Y
+    peaks: Float[Array, " leaves"]
+
+
+def typical(trial: Trial) -> Typical:
+    kick = _typical_kick(trial.equation, trial.y0, 0)
+    return Typical(kick, trial.layout.peaks(kick)[0])
 
 
 def direct(trial: Trial) -> Noise:
     """What is known without evaluating the drift."""
-    own, equation = _carried(trial, trial.kick), trial.equation
+    equation, zeros = trial.equation, tree.magnitude(tree.zeros_like(trial.y0))
+    if not equation.is_random:
+        return Noise(own=zeros, coupled=zeros)
+    own = _carried(trial, trial.measure(typical).kick)
     if not equation.additive and tree.size(trial.y0) > _FIELD:
         # In a field some entry always starts where its noise happens to vanish.
         end = equation.confine(1, trial.outcome.end.y, trial.y0)
-        peaks = trial.layout.by_leaf(trial.sizes.kick)
-        later = _carried(trial, typical_kick(equation, end, 0))
+        peaks = trial.layout.by_leaf(trial.measure(typical).peaks)
+        later = _carried(trial, _typical_kick(equation, end, 0))
         capped = lambda x, peak: jnp.minimum(x, peak.astype(x.dtype))
         own = tree.larger(own, jtu.tree_map(capped, later, peaks))
-    return silence(trial)._replace(own=own)
+    return Noise(own=own, coupled=zeros)
 
 
 def _carried(trial: Trial, kick: Y) -> Y:
@@ -61,9 +70,9 @@ def _carried(trial: Trial, kick: Y) -> Y:
 
     They carry it about √(h·ρ) cells, so an entry may get that multiple of its own.
     """
-    layout, peaks = trial.layout, trial.sizes.kick
+    layout, peaks = trial.layout, trial.measure(typical).peaks
     cells = np.array([np.prod(shape) for shape in layout.shapes], peaks.dtype)
-    reach = jnp.minimum(cells, 2 * jnp.sqrt(1 + trial.planned))
+    reach = jnp.minimum(cells, 2 * jnp.sqrt(1 + trial.planned_stiffness))
 
     def leaf(x, reach, peak):
         x, reach, peak = abs(x), reach.astype(x.real.dtype), peak.astype(x.real.dtype)
@@ -74,7 +83,6 @@ def _carried(trial: Trial, kick: Y) -> Y:
 
 def follow(
     trial: Trial,
-    noise: Noise,
     at_start: Y,
     is_enough: Callable[[Noise], Flag],
     wanted: Flag,
@@ -83,20 +91,22 @@ def follow(
 
     `at_start` is the slope at the piece's start.
     """
-    equation, y0 = trial.equation, trial.y0
+    equation, y0, noise = trial.equation, trial.y0, trial.measure(direct)
+    if not equation.is_random:
+        return noise, jnp.int32(0)
 
     def probe(carry):
         noise, shift, _, n = carry
-        kick = typical_kick(equation, y0, n)
+        kick = _typical_kick(equation, y0, n)
         shift = tree.axpy(trial.kept_noise, kick, shift)
         change = tree.finite_part(tree.sub(trial.probe(tree.add(y0, shift)), at_start))
-        change = _without_walls(trial, change, kick)
+        change = _without_restoring(trial, change, kick)
         own = tree.larger(kick, tree.scale(trial.kept_noise, change))
-        own = tree.larger(own, typical_kick(equation, _mirrored(trial, at_start, n), n))
+        own = tree.larger(own, _typical_kick(equation, _mirrored(trial, at_start, n), n))
         found = Noise(own=_carried(trial, own), coupled=tree.magnitude(change))
         noise = tree.larger(noise, found)
         # Where the drift is steeper than planned, an entry's own noise must not grow.
-        passed = tree.scale(1 / (1 + trial.planned), change)
+        passed = tree.scale(1 / (1 + trial.planned_stiffness), change)
         passed = jtu.tree_map(lambda x, k: jnp.where(k == 0, x, 0), passed, kick)
         return noise, passed, ~is_enough(noise) & (n + 1 < _MAX_PROBES), n + 1
 
@@ -107,14 +117,14 @@ def follow(
     return noise, n
 
 
-def _without_walls(trial: Trial, change: Y, kick: Y) -> Y:
+def _without_restoring(trial: Trial, change: Y, kick: Y) -> Y:
     """Limits a change that opposes an entry's own kick to what noisier ones could make.
 
     The rest is its own stiffness, or a wall, whose force must not pass for noise.
     """
     peaks, gain = (
-        trial.layout.by_leaf(trial.sizes.kick),
-        trial.planned * trial.kept_noise,
+        trial.layout.by_leaf(trial.measure(typical).peaks),
+        trial.planned_stiffness * trial.kept_noise,
     )
 
     def leaf(change, kick, peak):
@@ -135,5 +145,5 @@ def _mirrored(trial: Trial, at_start: Y, n: Count) -> Y:
     times: Scalar = jnp.where(trial.plan.damped, 1, 2 - n % 2).astype(
         trial.planned.dtype
     )
-    point = tree.axpy(times / jnp.maximum(trial.planned, 1), at_start, trial.y0)
+    point = tree.axpy(times / jnp.maximum(trial.planned_stiffness, 1), at_start, trial.y0)
     return trial.equation.confine(0, point, trial.y0)

@@ -14,10 +14,11 @@ from jaxtyping import Array, Complex
 
 from .._base import tree
 from .._base.types import Count, Flag, Scalar, Y
-from .growth import Growth
-from .jacobian import Jacobian
-from .step import Step
-from .trial import Trial
+from .._control.jacobian import Jacobian
+from .._control.safeguard import AbstractSafeguard, Verdict
+from .._control.state import FAILURES, Kept, first_failure
+from .._control.step import Progress, Step
+from .._control.trial import Trial
 
 # Pieces are cut to 2^−level of a step, up to this level.
 _TOP_LEVEL = 6
@@ -29,22 +30,19 @@ _CERTAIN, _LIKELY = 0.03, 0.3
 _PRODUCTS = 4
 
 
-class Oscillation(NamedTuple):
+class _Memory(NamedTuple):
     level: Count
+    # At level 0, the steps since a leaf or its error doubled. Above, the steps that
+    # have amplified the pair.
+    age: Count
     # The spurious log growth of this step's pieces at the top level.
     growth: Scalar
+    # Whether the level may still fall in this step.
+    relaxes: Flag
 
     @property
     def longest(self) -> Scalar:
         return 1 / (1 << self.level).astype(self.growth.dtype)
-
-
-class Finding(NamedTuple):
-    oscillation: Oscillation
-    # `Growth.age`. Above level 0, it counts the steps that amplify the pair.
-    age: Count
-    incurable: Flag
-    cost: Count
 
 
 class _Pair(NamedTuple):
@@ -56,25 +54,51 @@ class _Pair(NamedTuple):
     doubt: Scalar
 
 
-def examine(
-    step: Step,
-    old: Oscillation,
-    trial: Trial,
-    radius: Scalar,
-    growth: Growth,
-    suspect: Flag,
-    relaxes: Flag,
-    wanted: Flag,
-) -> Finding:
-    """Looks for a pair, if `wanted`. The level may fall only if it `relaxes`."""
-    stepper, plan, out, age = step.stepper, trial.plan, trial.outcome, growth.age
-    time, y = trial.site
-    if tree.size(y) <= 1 and not any(map(jnp.iscomplexobj, jtu.tree_leaves(y))):
-        return Finding(old, age, jnp.array(False), jnp.int32(0))
+class Oscillation(AbstractSafeguard[_Memory]):
+    reads_error = True
 
+    def applies(self, step: Step) -> bool:
+        y = step.start.y
+        return tree.size(y) > 1 or any(map(jnp.iscomplexobj, jtu.tree_leaves(y)))
+
+    def init(self, step: Step, kept: Kept) -> _Memory:
+        return _Memory(kept.level, kept.age, step.stepper.zero, kept.level > 0)
+
+    def demand(
+        self, step: Step, memory: _Memory, at: Progress, stiffness: Scalar
+    ) -> Verdict:
+        return Verdict(longest=memory.longest)
+
+    def judge(self, trial: Trial, memory: _Memory) -> tuple[Verdict, _Memory]:
+        growth, old = trial.growth, memory._replace(age=jnp.maximum(memory.age, 1))
+        grows = growth.doubled_by_error(trial.plan.share, old.age) | (old.growth > 0)
+        wanted = trial.passed & (grows | old.relaxes)
+        new, incurable, cost = tree.when(
+            wanted,
+            lambda: _examine(trial, old, wanted),
+            (memory, jnp.array(False), jnp.int32(0)),
+        )
+        cures = new.level > old.level
+        verdict = Verdict(
+            rejects=cures,
+            longest=jnp.where(cures, new.longest, 1),
+            failure=first_failure((grows & incurable, FAILURES.oscillatory)),
+            cost=cost,
+        )
+        doubled = trial.passed & jnp.any(growth.either_doubled) & (new.level == 0)
+        return verdict, new._replace(age=jnp.where(doubled, 0, new.age))
+
+    def keep(self, memory: _Memory, kept: Kept) -> Kept:
+        return kept._replace(level=memory.level, age=memory.age + 1)
+
+
+def _examine(trial: Trial, old: _Memory, wanted: Flag) -> tuple[_Memory, Flag, Count]:
+    """Looks for a pair. Also returns whether no level cures it, and the cost."""
+    step, plan, out, age = trial.step, trial.plan, trial.outcome, old.age
+    (time, y), stepper = trial.site, step.stepper
     jacobian = step.jacobian(time)
     error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
-    pair = _complex_pair(jacobian, y, error, trial.travel, radius, wanted)
+    pair = _complex_pair(jacobian, y, error, trial.travel, trial.found, wanted)
     p = plan.share.astype(pair.value.dtype) * pair.value
     gain = stepper.method._log_gain(trial.coefficients, p) / plan.share
     # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
@@ -84,9 +108,9 @@ def examine(
     # Level 1 only watches the pair, if a step cannot be divided.
     top = min(max(stepper.max_pieces.bit_length() - 2, 1), _TOP_LEVEL)
     # Pieces shorter than any cure have met the tolerance, so their growth is true.
-    grown = growth.is_outgrown(trial.sizes) | growth.has_swollen(trial.sizes)
+    grown = jnp.any(trial.growth.state_doubled) | trial.growth.error_dwarfs_state
     grown = grown & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
-    level = _level(old.level, age, pair, spurious, top, grown, relaxes)
+    level = _level(old.level, age, pair, spurious, top, grown, old.relaxes)
     restarts = (level > old.level) | ((old.level > 0) & ~(spurious > 0))
 
     # A pair that passes within a step counts only for the pieces that it lasts.
@@ -94,12 +118,9 @@ def examine(
     lasts = likely & (old.level >= top) & (spurious > 0)
     now = jnp.where(lasts, old.growth + spurious * plan.share, 0)
     earlier = jnp.where(age > 1, spurious * (age - 1).astype(gain.dtype), 0)
-    return Finding(
-        oscillation=Oscillation(level, now),
-        age=jnp.where(restarts, 1, age),
-        incurable=suspect & lasts & (now + earlier > _SEVERE),
-        cost=jnp.int32(_PRODUCTS * jacobian.cost),
-    )
+    new = _Memory(level, jnp.where(restarts, 1, age), now, relaxes=jnp.array(False))
+    incurable = lasts & (now + earlier > _SEVERE)
+    return new, incurable, jnp.int32(_PRODUCTS * jacobian.cost)
 
 
 def _level(

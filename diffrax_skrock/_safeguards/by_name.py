@@ -1,0 +1,14 @@
+"""The names that `StageController(safeguards=...)` takes."""
+
+from .._control.safeguard import AbstractSafeguard
+from .oscillation import Oscillation
+from .poles import Poles
+from .transients import Transients
+from .walls import Walls
+
+SAFEGUARDS: dict[str, AbstractSafeguard] = {
+    "transients": Transients(),
+    "oscillation": Oscillation(),
+    "walls": Walls(),
+    "poles": Poles(),
+}

@@ -1,0 +1,1 @@
+"""Measurements of a piece that more than one safeguard reads."""
