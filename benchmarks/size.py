@@ -60,7 +60,9 @@ def loss(program: Program, network: eqx.nn.MLP, key: PRNGKeyArray) -> Array:
         sk.SDETerm(stiff, noise, sk.GridBrownianPath(0, 1, DT, (4,), key)),
     )
     times = dict(ts=jnp.linspace(0, 1, 7)) if program.saves else dict(t1=True)
-    options = dict(saveat=diffrax.SaveAt(**times), adjoint=program.adjoint, max_steps=32)
+    options = dict(
+        saveat=diffrax.SaveAt(**times), adjoint=program.adjoint, max_steps=32
+    )
     y0 = jnp.ones(4)
     return diffrax.diffeqsolve(terms, program.solver, 0, 1, DT, y0, **options).ys.var()
 

@@ -129,6 +129,11 @@ def _loop(label: str, solve: Callable[..., Result], steps: Steps) -> Contender:
 REFERENCE = Contender("Reference", partial(_implicit, "solve_reference"), "sweep")
 CONTENDERS = {
     "skrock": _solver("`SKROCK()`", lambda _: sk.SKROCK(), "sweep"),
+    "core": _solver(
+        "`SKROCK`, with `safeguards=()`",
+        lambda _: sk.SKROCK(stages=sk.StageController(safeguards=())),
+        "sweep",
+    ),
     "integer": _solver(
         "`SKROCK`, given s", lambda p: sk.SKROCK(stages=scans.least_stages(p)), "equal"
     ),
@@ -140,6 +145,11 @@ CONTENDERS = {
     "shared": _solver(
         "`SKROCK`, with `shared=True`",
         lambda _: sk.SKROCK(stages=sk.StageController(shared=True)),
+        "equal",
+    ),
+    "shared_core": _solver(
+        "`SKROCK`, with `shared=True` and `safeguards=()`",
+        lambda _: sk.SKROCK(stages=sk.StageController(shared=True, safeguards=())),
         "equal",
     ),
     "tree": Contender(
@@ -170,6 +180,7 @@ CONTENDERS = {
 # These run on every problem, beside its own `extras`.
 EVERYWHERE = {
     "skrock",
+    "core",
     "integer",
     "bound",
     "scan",
@@ -179,4 +190,9 @@ EVERYWHERE = {
     "euler",
 }
 # These make up the ratios that need no error.
-TIMED = EVERYWHERE - {"implicit"} | {"shared", "balanced", "tapered_scan"}
+TIMED = EVERYWHERE - {"implicit"} | {
+    "shared",
+    "shared_core",
+    "balanced",
+    "tapered_scan",
+}

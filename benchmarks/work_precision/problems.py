@@ -332,7 +332,7 @@ class Chemical(Problem):
     t1, steps, sweep = 2.0, 20, (20,)
     exact, tolerance = 2000.0, 0.05
     paths = (10_000,)
-    extras = ("shared", "balanced", "untapered", "tapered_scan")
+    extras = ("shared", "shared_core", "balanced", "untapered", "tapered_scan")
     # Euler-Maruyama's stiff variance is too large by the factor 1 / (1 − hρ/2).
     euler_steps, euler_error = 210_000, 0.05
 

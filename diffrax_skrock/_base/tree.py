@@ -2,7 +2,7 @@
 
 import functools as ft
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import equinox as eqx
@@ -175,6 +175,10 @@ def finite_part(tree: Y) -> Y:
 def all_finite(tree: Y) -> Flag:
     flags = [jnp.all(jnp.isfinite(x)) for x in jtu.tree_leaves(tree)]
     return ft.reduce(jnp.logical_and, flags, jnp.array(True))
+
+
+def any_of(flags: Iterable[Flag]) -> Flag:
+    return ft.reduce(jnp.logical_or, flags)
 
 
 def where(pred: Flag, a: _T, b: _T) -> _T:

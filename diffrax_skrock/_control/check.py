@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 
 from .._base import tree
-from .._base.types import Flag, Scalar, ScalarLike
+from .._base.types import Flag, Scalar
 from .._equation.equation import Equation
 from .._stages.method import Outcome
 from . import pieces, radius
 from .growth import Growth
 from .power_iteration import Estimate, is_settled
-from .safeguard import Verdict
+from .safeguard import AbstractSafeguard, Verdict
 from .state import FAILURES, first_failure
 from .step import Attempt, Progress, Step
 from .trial import Trial
@@ -29,9 +29,8 @@ def check(
     out: Outcome,
     old: Estimate,
     reference: Scalar,
-    objected: ScalarLike,
+    safeguards: list[AbstractSafeguard],
 ) -> tuple[Trial, Verdict, Estimate]:
-    """`objected` is the h·ρ that the last try covered, if a safeguard rejected it."""
     options, whole, plan = step.options, step.stepper.equation, attempt.plan
     coefficients, share = step.stepper.coefficients(plan), plan.share
     planned = attempt.stiffness if options.adapts else coefficients.limit
@@ -47,7 +46,7 @@ def check(
     valid = runs & ~attempt.empty & finite & inside
 
     steps = 1 if options.estimates else step.state._memory.kept.age
-    from_error = valid & (growth.doubled_by_error(share, steps) | (objected < jnp.inf))
+    from_error = valid & (growth.doubled_by_error(share, steps) | attempt.objected)
     if options.estimates:
         site, most = (time, y1), options.estimator.max_iterations
         slope, new = radius.estimated(
@@ -65,14 +64,17 @@ def check(
         misled = from_error & (new.radius < old.radius)
         new = tree.where(misled, old._replace(cost=new.cost), new)
         over = share * new.radius > 1.001 * coefficients.limit
-        stiffness = jnp.clip(new.radius, planned, _raised_most(planned, share))
+        met = jnp.clip(new.radius, planned, _raised_most(planned, share))
     else:
         site, slope = radius.last_stage(step, at, share, out), whole.drift(time, y1)
         new = radius.checked(step, old, site, error, growth, from_error)
-        covered = jnp.minimum(coefficients.limit / share, objected)
+        # A safeguard may have rejected the last try for this same instability.
+        last = attempt.last
+        before = step.stepper.coefficients(last).limit / last.share
+        covered = jnp.where(attempt.objected, before, coefficients.limit / share)
         assert new.grows is not None
         over = from_error & ~new.grows & (new.radius > 1.001 * covered)
-        stiffness = planned
+        met = planned
 
     if options.adapts:
         finite = finite & tree.all_finite(slope)
@@ -94,6 +96,7 @@ def check(
     slope = tree.scale(share, slope)
     trial = Trial(
         step=step,
+        safeguards=safeguards,
         at=at,
         plan=plan,
         equation=piece,
@@ -104,7 +107,7 @@ def check(
         site=site,
         planned=planned,
         found=new.radius,
-        stiffness=share * stiffness,
+        met=met,
         valid=valid & allowed,
         passed=valid & allowed & ~over,
     )
@@ -133,4 +136,6 @@ def _remedies(trial: Trial, over: Flag, broken: Flag) -> tuple[Scalar, Scalar]:
     raised = jnp.where(trial.at.pieces == 0, jnp.minimum(raised, step.capacity), raised)
     leapt = (share * trial.found > _LEAP * trial.coefficients.limit) | (raised < needed)
     longest = jnp.where(over & leapt, tree.power_of_two(share) / 4, 1)
-    return jnp.where(over, raised, 0), jnp.where(broken, pieces.restarted(trial), longest)
+    return jnp.where(over, raised, 0), jnp.where(
+        broken, pieces.restarted(trial), longest
+    )

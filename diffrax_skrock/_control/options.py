@@ -46,7 +46,7 @@ class Options:
     # `(c, y) -> ρ`
     bound: Callable[[Scalar, Y], Scalar] | None
     tolerance: Tolerance
-    safeguards: tuple[AbstractSafeguard, ...]
+    safeguards: tuple[type[AbstractSafeguard], ...]
     shared: bool
     layout: Layout
 
@@ -55,7 +55,7 @@ class Options:
         method: AbstractMethod,
         stages: int | StageController,
         damps: bool,
-        known: Mapping[str, AbstractSafeguard],
+        known: Mapping[str, type[AbstractSafeguard]],
         clock: Clock,
         y0: Y,
         args: Args,

@@ -99,7 +99,7 @@ def restarted(trial: Trial, factor: Scalar | float = 1 / 8) -> Scalar:
     step is divided from a piece that resolves every mode.
     """
     share = tree.power_of_two(trial.plan.share)
-    opening = resolving(trial.stiffness / trial.plan.share)
+    opening = resolving(trial.met)
     divided = trial.plan.damped & (trial.at.pieces > 0)
     return jnp.minimum(jnp.where(divided, factor * share, opening), share / 2)
 

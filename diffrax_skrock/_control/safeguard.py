@@ -3,8 +3,9 @@
 import abc
 import functools as ft
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from .._base.types import Count, Flag, Scalar, ScalarLike
@@ -13,8 +14,6 @@ from .state import FAILURES, Kept
 if TYPE_CHECKING:
     from .step import Progress, Step
     from .trial import Trial
-
-_Memory = TypeVar("_Memory")
 
 
 class Verdict(NamedTuple):
@@ -49,29 +48,29 @@ def merged(verdicts: Iterable[Verdict]) -> Verdict:
     return ft.reduce(both, list(verdicts) or [Verdict()])
 
 
-class AbstractSafeguard(abc.ABC, Generic[_Memory]):
-    """It reads the trial and its own memory, and nothing of another safeguard."""
+class AbstractSafeguard(eqx.Module):
+    """It reads the trial and its own fields, which are its memory within a step."""
 
     # Whether it reads the stages' error estimate, which costs a vector at each stage.
     reads_error: ClassVar[bool] = False
 
-    def applies(self, step: "Step") -> bool:
+    @classmethod
+    def applies(cls, step: "Step") -> bool:
         """Most can only ask for a redo, which an integer `stages` does not allow."""
         return step.options.adapts
 
+    @classmethod
     @abc.abstractmethod
-    def init(self, step: "Step", kept: Kept) -> _Memory:
-        """Its memory at the start of a step."""
+    def init(cls, step: "Step", kept: Kept) -> Self:
+        """At the start of a step."""
 
-    def demand(
-        self, step: "Step", memory: _Memory, at: "Progress", stiffness: Scalar
-    ) -> Verdict:
+    def demand(self, step: "Step", at: "Progress", stiffness: Scalar) -> Verdict:
         """The `stiffness` and the `longest` that it asks for before a piece."""
         return Verdict()
 
     @abc.abstractmethod
-    def judge(self, trial: "Trial", memory: _Memory) -> tuple[Verdict, _Memory]: ...
+    def judge(self, trial: "Trial") -> tuple[Verdict, Self]: ...
 
-    def keep(self, memory: _Memory, kept: Kept) -> Kept:
+    def keep(self, kept: Kept) -> Kept:
         """`kept`, with its own part set for the next step."""
         return kept

@@ -48,6 +48,9 @@ class Attempt(NamedTuple):
     pending: Flag
     # Whether it has no length, and is only taken for the ρ at its end.
     empty: Flag
+    # The last try, and whether a safeguard rejected that.
+    last: Plan
+    objected: Flag
 
 
 class Progress(NamedTuple):
@@ -115,7 +118,7 @@ class Step:
         return jnp.abs(self.stepper.equation.h).astype(self.stepper.zero.dtype)
 
     @property
-    def safeguards(self) -> list[AbstractSafeguard]:
+    def safeguards(self) -> list[type[AbstractSafeguard]]:
         return [guard for guard in self.options.safeguards if guard.applies(self)]
 
     @property

@@ -10,6 +10,7 @@ from .._base.types import Flag, Scalar, ScalarLike, Y
 from .._equation.equation import Equation
 from .._stages.method import MethodCoefficients, Outcome
 from .growth import Growth
+from .safeguard import AbstractSafeguard
 from .step import Plan, Progress, Step
 
 _T = TypeVar("_T")
@@ -20,6 +21,7 @@ class Trial:
     """Slopes are h f and stiffnesses h·ρ, for the piece's own h unless it says so."""
 
     step: Step
+    safeguards: list[AbstractSafeguard]
     at: Progress
     plan: Plan
     equation: Equation
@@ -30,11 +32,11 @@ class Trial:
     slope: Y
     # The fraction of the step and the state at which ρ is estimated.
     site: tuple[Scalar, Y]
-    # For the whole step's h: the stiffness as planned, and as last estimated.
+    # For the whole step's h: the stiffness as planned, and as last estimated. The end of
+    # a piece that blew up overstates it, so `met` is at most `MAX_RISE` times the plan.
     planned: Scalar
     found: Scalar
-    # As planned, or as raised by that at its end.
-    stiffness: Scalar
+    met: Scalar
     # Whether it is finite and in the domain, and whether the core also accepts it.
     # Unless it has `passed`, a safeguard need not look at it.
     valid: Flag
@@ -62,6 +64,10 @@ class Trial:
     @property
     def planned_stiffness(self) -> Scalar:
         return self.plan.share * self.planned
+
+    @property
+    def stiffness(self) -> Scalar:
+        return self.plan.share * self.met
 
     @property
     def kept_noise(self) -> ScalarLike:

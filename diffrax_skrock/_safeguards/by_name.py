@@ -6,9 +6,9 @@ from .poles import Poles
 from .transients import Transients
 from .walls import Walls
 
-SAFEGUARDS: dict[str, AbstractSafeguard] = {
-    "transients": Transients(),
-    "oscillation": Oscillation(),
-    "walls": Walls(),
-    "poles": Poles(),
+SAFEGUARDS: dict[str, type[AbstractSafeguard]] = {
+    "transients": Transients,
+    "oscillation": Oscillation,
+    "walls": Walls,
+    "poles": Poles,
 }

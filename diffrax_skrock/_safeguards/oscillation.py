@@ -4,7 +4,8 @@ On a pair a ± ib, a piece of length θ is stable while θ b² is under about |a
 cure is shorter pieces. Where none is short enough, the solve is refused.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
 
 import equinox.internal as eqxi
 import jax
@@ -30,21 +31,6 @@ _CERTAIN, _LIKELY = 0.03, 0.3
 _PRODUCTS = 4
 
 
-class _Memory(NamedTuple):
-    level: Count
-    # At level 0, the steps since a leaf or its error doubled. Above, the steps that
-    # have amplified the pair.
-    age: Count
-    # The spurious log growth of this step's pieces at the top level.
-    growth: Scalar
-    # Whether the level may still fall in this step.
-    relaxes: Flag
-
-    @property
-    def longest(self) -> Scalar:
-        return 1 / (1 << self.level).astype(self.growth.dtype)
-
-
 class _Pair(NamedTuple):
     """An eigenvalue of h times the Jacobian, off the real axis; or zero."""
 
@@ -54,29 +40,46 @@ class _Pair(NamedTuple):
     doubt: Scalar
 
 
-class Oscillation(AbstractSafeguard[_Memory]):
-    reads_error = True
+class Oscillation(AbstractSafeguard):
+    level: Count
+    # At level 0, the steps since a leaf or its error doubled. Above, the steps that
+    # have amplified the pair.
+    age: Count
+    # The spurious log growth of this step's pieces at the top level.
+    growth: Scalar
+    # Whether the level may still fall in this step.
+    relaxes: Flag
 
-    def applies(self, step: Step) -> bool:
+    reads_error: ClassVar[bool] = True
+
+    @classmethod
+    def applies(cls, step: Step) -> bool:
         y = step.start.y
         return tree.size(y) > 1 or any(map(jnp.iscomplexobj, jtu.tree_leaves(y)))
 
-    def init(self, step: Step, kept: Kept) -> _Memory:
-        return _Memory(kept.level, kept.age, step.stepper.zero, kept.level > 0)
+    @classmethod
+    def init(cls, step: Step, kept: Kept) -> Self:
+        return cls(kept.level, kept.age, step.stepper.zero, kept.level > 0)
 
-    def demand(
-        self, step: Step, memory: _Memory, at: Progress, stiffness: Scalar
-    ) -> Verdict:
-        return Verdict(longest=memory.longest)
+    @property
+    def longest(self) -> Scalar:
+        most = 1 << _TOP_LEVEL
+        return (most >> self.level).astype(self.growth.dtype) * (1 / most)
 
-    def judge(self, trial: Trial, memory: _Memory) -> tuple[Verdict, _Memory]:
-        growth, old = trial.growth, memory._replace(age=jnp.maximum(memory.age, 1))
+    def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
+        return Verdict(longest=self.longest)
+
+    def judge(self, trial: Trial) -> tuple[Verdict, "Oscillation"]:
+        growth, old = (
+            trial.growth,
+            dataclasses.replace(self, age=jnp.maximum(self.age, 1)),
+        )
         grows = growth.doubled_by_error(trial.plan.share, old.age) | (old.growth > 0)
         wanted = trial.passed & (grows | old.relaxes)
         new, incurable, cost = tree.when(
             wanted,
             lambda: _examine(trial, old, wanted),
-            (memory, jnp.array(False), jnp.int32(0)),
+            (self, jnp.array(False), jnp.int32(0)),
         )
         cures = new.level > old.level
         verdict = Verdict(
@@ -86,13 +89,15 @@ class Oscillation(AbstractSafeguard[_Memory]):
             cost=cost,
         )
         doubled = trial.passed & jnp.any(growth.either_doubled) & (new.level == 0)
-        return verdict, new._replace(age=jnp.where(doubled, 0, new.age))
+        return verdict, dataclasses.replace(new, age=jnp.where(doubled, 0, new.age))
 
-    def keep(self, memory: _Memory, kept: Kept) -> Kept:
-        return kept._replace(level=memory.level, age=memory.age + 1)
+    def keep(self, kept: Kept) -> Kept:
+        return kept._replace(level=self.level, age=self.age + 1)
 
 
-def _examine(trial: Trial, old: _Memory, wanted: Flag) -> tuple[_Memory, Flag, Count]:
+def _examine(
+    trial: Trial, old: Oscillation, wanted: Flag
+) -> tuple[Oscillation, Flag, Count]:
     """Looks for a pair. Also returns whether no level cures it, and the cost."""
     step, plan, out, age = trial.step, trial.plan, trial.outcome, old.age
     (time, y), stepper = trial.site, step.stepper
@@ -118,7 +123,7 @@ def _examine(trial: Trial, old: _Memory, wanted: Flag) -> tuple[_Memory, Flag, C
     lasts = likely & (old.level >= top) & (spurious > 0)
     now = jnp.where(lasts, old.growth + spurious * plan.share, 0)
     earlier = jnp.where(age > 1, spurious * (age - 1).astype(gain.dtype), 0)
-    new = _Memory(level, jnp.where(restarts, 1, age), now, relaxes=jnp.array(False))
+    new = Oscillation(level, jnp.where(restarts, 1, age), now, relaxes=jnp.array(False))
     incurable = lasts & (now + earlier > _SEVERE)
     return new, incurable, jnp.int32(_PRODUCTS * jacobian.cost)
 

@@ -3,6 +3,8 @@
 The Jacobian at a piece's ends does not show such a pole. The slope at zero does.
 """
 
+from typing import Self
+
 import jax.numpy as jnp
 import jax.tree_util as jtu
 
@@ -20,11 +22,12 @@ from .measures import noise
 _POLE = 64
 
 
-class Poles(AbstractSafeguard[None]):
-    def init(self, step: Step, kept: Kept) -> None:
-        return None
+class Poles(AbstractSafeguard):
+    @classmethod
+    def init(cls, step: Step, kept: Kept) -> Self:
+        return cls()
 
-    def judge(self, trial: Trial, memory: None) -> tuple[Verdict, None]:
+    def judge(self, trial: Trial) -> tuple[Verdict, Self]:
         own = trial.measure(noise.direct).own
         crossing = tree.peak(_crossings(trial, own))
         wanted = trial.passed & (crossing > 0)
@@ -35,7 +38,7 @@ class Poles(AbstractSafeguard[None]):
             failure=first_failure((pole, FAILURES.abrupt)),
             cost=wanted.astype(jnp.int32),
         )
-        return verdict, None
+        return verdict, self
 
 
 def _crossings(trial: Trial, own_noise: Y) -> Y:
@@ -63,7 +66,9 @@ def _has_pole(trial: Trial, own_noise: Y, crossing: Scalar) -> Flag:
     weights = jtu.tree_map(lambda on, x: jnp.where(on, jnp.sign(x), 0), chosen, chord)
     # The real part is made exactly zero, since the pole may be within round-off of it.
     pin = lambda on, x: jnp.where(on, x - x.real.astype(x.dtype), x)
-    at_zero = trial.probe(jtu.tree_map(pin, chosen, tree.axpy(crossing, chord, trial.y0)))
+    at_zero = trial.probe(
+        jtu.tree_map(pin, chosen, tree.axpy(crossing, chord, trial.y0))
+    )
     slopes = trial.outcome.slope, at_zero, trial.slope, chord
     first, middle, last, motion = tree.dots(*((weights, x) for x in slopes))
     huge = _POLE * jnp.maximum(jnp.maximum(abs(first), abs(last)), motion)

@@ -133,7 +133,9 @@ class AbstractStabilizedSolver(
         return Stepper(self._method(equation), equation, zero, max_pieces(self.stages))
 
     def _options(self, clock: Clock, y0: Y, args: Args) -> Options:
-        return Options.of(self, self.stages, self._automatic, SAFEGUARDS, clock, y0, args)
+        return Options.of(
+            self, self.stages, self._automatic, SAFEGUARDS, clock, y0, args
+        )
 
     def _cause(self, stepper: Stepper, failure: FAILURES) -> FAILURES:
         """A failure that stage control has found, in the method's own terms."""

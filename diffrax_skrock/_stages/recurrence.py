@@ -78,16 +78,6 @@ def sweep(
     return noting_sweep(drift, coefficients, first, last, estimator, ignore, None)[:2]
 
 
-class _Row(NamedTuple):
-    mu: Scalar
-    beta: Scalar
-    time: Any
-    # Stage i's drift enters the estimate as gain · (D_i − β_i D_{i−1}), which settles
-    # the weight of D_{i−1}.
-    gain: Scalar
-    weight_before: Scalar
-
-
 def noting_sweep(
     drift: StageDrift,
     coefficients: Coefficients,
@@ -100,36 +90,34 @@ def noting_sweep(
     """`sweep`, with `notes = note(i, stage i, notes)` for every stage before `last`."""
     one = jnp.int32(1)
 
-    def row(i: Count, gain_before: Scalar | int = 0) -> _Row:
-        mu, beta, c = coefficients(i)
-        gain = 0 * mu
-        if estimator is not None:
-            gain = jnp.where(i <= last, estimator.weight(i, last, mu) / mu, 0)
-        return _Row(mu, beta, c, gain, gain_before - gain * beta)
+    def gain_of(i: Count, mu: Scalar) -> Scalar:
+        """Stage i's drift enters the estimate as this times D_i − β_i D_{i−1}."""
+        return 0 * mu if estimator is None else estimator.weight(i, last, mu) / mu
 
-    # The carry is K_{i−2} and D_{i−1}, so that XLA can update both in place, and the
-    # coefficients, so that it does not compute them again for each entry of the state.
+    # The carry is K_{i−2} and D_{i−1}, so that XLA can update both in place.
     def body(i, carry):
-        value, increment, total, r, notes = carry
+        value, increment, total, gain_before, notes = carry
+        (mu, beta, c), runs = coefficients(i), i <= last
         # Under `vmap` all lanes loop alike, and one that is past `last` stands still.
-        k = Stage(tree.where(i <= last, tree.add(value, increment), value), increment)
-        new = _next_increment(drift, r.mu, r.beta, r.time, k)
-        increment, r = tree.where(i <= last, new, increment), row(i + 1, r.gain)
+        k = Stage(tree.where(runs, tree.add(value, increment), value), increment)
+        gain = jnp.where(runs, gain_of(i, mu), gain_before)
         if total is not None:
-            total = tree.axpy(r.weight_before, increment, total)
-        return k.value, increment, total, r, note(i - 1, k, notes)
+            weight = jnp.where(runs, gain_before - gain * beta, 0)
+            total = tree.axpy(weight, increment, total)
+        increment = tree.where(runs, _next_increment(drift, mu, beta, c, k), increment)
+        return k.value, increment, total, gain, note(i - 1, k, notes)
 
-    total, leading = None, row(one).gain
-    second = row(one + 1, leading)
+    total, gain = None, gain_of(one, coefficients(one)[0])
     if estimator is not None:
-        total = tree.scale(second.weight_before, first.increment)
-        if estimator.noise is not None:
-            total = tree.axpy(-leading, estimator.noise, total)
-    init = (first.previous_value, first.increment, total, second, notes)
-    value, increment, total, _, notes = jax.lax.fori_loop(
+        noise = estimator.noise
+        total = (
+            tree.zeros_like(first.value) if noise is None else tree.scale(-gain, noise)
+        )
+    init = (first.previous_value, first.increment, total, gain, notes)
+    value, increment, total, gain, notes = jax.lax.fori_loop(
         one + 1, eqxi.unvmap_max(last) + 1, body, init
     )
     if total is not None:
         # Scaled so that the last increment counts once, as it does in the last stage.
-        total = tree.scale(1 / row(last).gain, total)
+        total = tree.axpy(1 / gain, total, increment)
     return stage_from(value, increment), total, notes

@@ -84,10 +84,9 @@ def _carried(trial: Trial, kick: Y) -> Y:
 def follow(
     trial: Trial,
     at_start: Y,
-    is_enough: Callable[[Noise], Flag],
-    wanted: Flag,
+    exceeds: Callable[[Noise], Flag],
 ) -> tuple[Noise, Count]:
-    """Follows the noise through the drift until it `is_enough`. Also the evaluations.
+    """Follows the noise through the drift while an error `exceeds` it. Also the cost.
 
     `at_start` is the slope at the piece's start.
     """
@@ -102,16 +101,18 @@ def follow(
         change = tree.finite_part(tree.sub(trial.probe(tree.add(y0, shift)), at_start))
         change = _without_restoring(trial, change, kick)
         own = tree.larger(kick, tree.scale(trial.kept_noise, change))
-        own = tree.larger(own, _typical_kick(equation, _mirrored(trial, at_start, n), n))
+        own = tree.larger(
+            own, _typical_kick(equation, _mirrored(trial, at_start, n), n)
+        )
         found = Noise(own=_carried(trial, own), coupled=tree.magnitude(change))
         noise = tree.larger(noise, found)
         # Where the drift is steeper than planned, an entry's own noise must not grow.
         passed = tree.scale(1 / (1 + trial.planned_stiffness), change)
         passed = jtu.tree_map(lambda x, k: jnp.where(k == 0, x, 0), passed, kick)
-        return noise, passed, ~is_enough(noise) & (n + 1 < _MAX_PROBES), n + 1
+        return noise, passed, exceeds(noise) & (n + 1 < _MAX_PROBES), n + 1
 
     init = tree.batched_with(
-        (noise, tree.zeros_like(y0), wanted, jnp.int32(0)), at_start
+        (noise, tree.zeros_like(y0), exceeds(noise), jnp.int32(0)), at_start
     )
     noise, _, _, n = loops.while_loop(lambda carry: carry[2], probe, init)
     return noise, n
@@ -145,5 +146,7 @@ def _mirrored(trial: Trial, at_start: Y, n: Count) -> Y:
     times: Scalar = jnp.where(trial.plan.damped, 1, 2 - n % 2).astype(
         trial.planned.dtype
     )
-    point = tree.axpy(times / jnp.maximum(trial.planned_stiffness, 1), at_start, trial.y0)
+    point = tree.axpy(
+        times / jnp.maximum(trial.planned_stiffness, 1), at_start, trial.y0
+    )
     return trial.equation.confine(0, point, trial.y0)

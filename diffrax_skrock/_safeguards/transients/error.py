@@ -26,7 +26,9 @@ def ratios(trial: Trial, opening: Y, noise: Noise) -> Y:
     # How much of an entry's own noise is in a slope, and in the estimate.
     in_slope, in_estimate = trial.planned_stiffness * kept, jnp.maximum(kept, 1)
 
-    def leaf(chord, mean, first, last, error, travel, opening, fine, coarse, own, coupled):
+    def leaf(
+        chord, mean, first, last, error, travel, opening, fine, coarse, own, coupled
+    ):
         def ratio(error, share, limit):
             noisy = jnp.maximum(share.astype(own.dtype) * own, coupled)
             error = error - NOISE_MARGIN * noisy
@@ -41,7 +43,8 @@ def ratios(trial: Trial, opening: Y, noise: Noise) -> Y:
         plain = jnp.where(rough, coarse / _UNDERSTATED, jnp.inf)
         for_estimate = jnp.where(trial.plan.damped, coarse, plain)
         return jnp.maximum(
-            ratio(miss, in_slope, for_miss), ratio(abs(error), in_estimate, for_estimate)
+            ratio(miss, in_slope, for_miss),
+            ratio(abs(error), in_estimate, for_estimate),
         )
 
     out, mean = trial.outcome, trial.closing_slope

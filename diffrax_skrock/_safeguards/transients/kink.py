@@ -35,7 +35,9 @@ def has_kink(trial: Trial, at_start: Y, ratios: Y, wanted: Flag) -> tuple[Flag, 
         at = jnp.where(n == 0, b, (a + b) / 2)
         slope = tree.dot(weights, trial.probe(tree.axpy(at, way, trial.y0)))
         lower = (n == 0) | (slope <= 0)
-        a, b, left, right = tree.where(lower, (a, at, left, slope), (at, b, slope, right))
+        a, b, left, right = tree.where(
+            lower, (a, at, left, slope), (at, b, slope, right)
+        )
         abrupt = (left > 0) & (right <= 0) & (left - right > _SMOOTH * older)
         return (a, b, left, right), (old, left - right), abrupt, n + 1
 

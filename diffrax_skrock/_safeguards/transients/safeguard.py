@@ -1,6 +1,6 @@
 """The error test, what it lets pass, and the divided first step."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import jax.tree_util as jtu
@@ -8,11 +8,13 @@ import jax.tree_util as jtu
 from ..._base import tree
 from ..._base.types import Count, Flag, Scalar, Y
 from ..._control import pieces
-from ..._control.safeguard import AbstractSafeguard, Verdict
+from ..._control.safeguard import Verdict
 from ..._control.state import Kept
 from ..._control.step import STIFF, Progress, Step
 from ..._control.trial import Trial
 from ..measures import noise, tolerance
+from ..measures.look import AbstractErrorTest
+from ..measures.noise import Noise
 from . import error
 from .kink import has_kink
 
@@ -26,61 +28,79 @@ _RESOLVED = 0.125
 _CHATTER = 32
 
 
-class _Memory(NamedTuple):
+class _Finding(NamedTuple):
+    ratio: Scalar
+    # Whether a kink explains the error, and the evaluations that it took to tell.
+    kink: Flag
+    bisections: Count
+
+
+class Transients(AbstractErrorTest):
     # Whether the stiffest mode starts the step at exactly zero.
     rests: Flag
     # The steps for which chatter is still accepted.
     chatter: Count
 
+    reads_error: ClassVar[bool] = True
 
-class Transients(AbstractSafeguard[_Memory]):
-    reads_error = True
-
-    def init(self, step: Step, kept: Kept) -> _Memory:
+    @classmethod
+    def init(cls, step: Step, kept: Kept) -> Self:
         y0, mode = step.start.y, step.state._memory.direction
         if mode is None:
             rests = jnp.any(step.options.layout.peaks(y0) == 0)
         else:
             still = jtu.tree_map(lambda y, v: jnp.where(y == 0, v, 0), y0, mode)
             rests = tree.peak(still) > 0.5 / max(tree.size(y0), 1) ** 0.5
-        return _Memory(rests, kept.chatter)
+        return cls(rests, kept.chatter)
 
-    def demand(
-        self, step: Step, memory: _Memory, at: Progress, stiffness: Scalar
-    ) -> Verdict:
+    def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
         # The solution may have no transient where its derivatives have one: at the
         # start of a solve, and where a stiff mode rests. Those steps are divided.
         if not step.options.damps:
             return Verdict()
-        divides = (at.pieces == 0) & (stiffness > STIFF) & (step.cold | memory.rests)
+        divides = (at.pieces == 0) & (stiffness > STIFF) & (step.cold | self.rests)
         share = jnp.where(step.cold, pieces.resolving(stiffness), 0.5)
         return Verdict(longest=jnp.where(divides, share, 1))
 
-    def judge(self, trial: Trial, memory: _Memory) -> tuple[Verdict, _Memory]:
-        direct = trial.measure(noise.direct)
-        ratio = tree.peak(error.ratios(trial, trial.outcome.slope, direct))
-        chatters = (memory.chatter > 0) & ~jnp.any(trial.growth.error_doubled)
-        beyond_own_noise = trial.passed & ~chatters & (ratio > _goal(trial))
-        ratio, kink, cost = tree.when(
-            beyond_own_noise,
-            lambda: _beyond_all_noise(trial, beyond_own_noise),
-            (ratio, jnp.array(False), jnp.int32(0)),
-        )
+    def judge(self, trial: Trial) -> tuple[Verdict, Self]:
+        (ratio, kink, bisections), cost = self.finding(trial)
         beyond_tolerance = trial.passed & (ratio > 1)
-        at_kink = beyond_tolerance & (chatters | kink)
+        at_kink = beyond_tolerance & (self._chatters(trial) | kink)
         rejects = beyond_tolerance & ~at_kink
         verdict = Verdict(
             rejects=rejects,
             longest=jnp.where(trial.passed & ~at_kink, _longest(trial, ratio), 1),
             # Later pieces damp what an early one leaves.
             unresolved=beyond_tolerance & trial.ends_step,
-            cost=cost,
+            cost=cost + bisections,
         )
-        chatter = jnp.where(at_kink, _CHATTER, memory.chatter)
-        return verdict, memory._replace(chatter=chatter)
+        return verdict, type(self)(
+            self.rests, jnp.where(at_kink, _CHATTER, self.chatter)
+        )
 
-    def keep(self, memory: _Memory, kept: Kept) -> Kept:
-        return kept._replace(chatter=jnp.maximum(memory.chatter - 1, 0))
+    def keep(self, kept: Kept) -> Kept:
+        return kept._replace(chatter=jnp.maximum(self.chatter - 1, 0))
+
+    def _chatters(self, trial: Trial) -> Flag:
+        """Whether the path is at a kink, and the error no larger than that makes."""
+        return (self.chatter > 0) & ~jnp.any(trial.growth.error_doubled)
+
+    def screen(self, trial: Trial) -> tuple[Flag, _Finding]:
+        direct = trial.measure(noise.direct)
+        ratio = tree.peak(error.ratios(trial, trial.outcome.slope, direct))
+        exceeds = trial.passed & ~self._chatters(trial) & (ratio > _goal(trial))
+        return exceeds, _Finding(ratio, jnp.array(False), jnp.int32(0))
+
+    def exceeds(self, trial: Trial, at_start: Y, allowance: Noise) -> Flag:
+        ratio = tree.peak(error.ratios(trial, at_start, allowance))
+        return _is_of_stiffness(trial, at_start) & (ratio > _goal(trial))
+
+    def conclude(
+        self, trial: Trial, at_start: Y, allowance: Noise, wanted: Flag
+    ) -> _Finding:
+        ratios = error.ratios(trial, at_start, allowance)
+        ratio = jnp.where(_is_of_stiffness(trial, at_start), tree.peak(ratios), 0)
+        return _Finding(ratio, *has_kink(trial, at_start, ratios, wanted & (ratio > 1)))
 
 
 def _longest(trial: Trial, ratio: Scalar) -> Scalar:
@@ -95,19 +115,6 @@ def _goal(trial: Trial) -> Scalar:
     """Noise must explain more of the error, if that lets the next piece grow."""
     grows = trial.plan.damped & trial.equation.is_random
     return jnp.where(grows, jnp.full_like(trial.planned, _GROWS), 1)
-
-
-def _beyond_all_noise(trial: Trial, wanted: Flag) -> tuple[Scalar, Flag, Count]:
-    """The ratio once noise is followed, whether a kink explains it, and the cost."""
-    at_start = trial.probe(trial.y0)
-    wanted = wanted & _is_of_stiffness(trial, at_start)
-    ratios = lambda allowance: error.ratios(trial, at_start, allowance)
-    is_enough = lambda allowance: tree.peak(ratios(allowance)) <= _goal(trial)
-    allowance, probes = noise.follow(trial, at_start, is_enough, wanted)
-    found = ratios(allowance)
-    ratio = jnp.where(wanted, tree.peak(found), 0)
-    kink, bisections = has_kink(trial, at_start, found, ratio > 1)
-    return ratio, kink, 1 + probes + bisections
 
 
 def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
