@@ -62,20 +62,21 @@ class Layout:
             leaves |= {n: part.reshape(self.shapes[n]) for n, part in zip(group, parts)}
         return self.structure.unflatten(leaves[n] for n in sorted(leaves))
 
-    def peaks(self, *trees: Y) -> Float[Array, "trees leaves"]:
+    def peaks(self, *trees: Y) -> list[Float[Array, " leaves"]]:
         """`tree.peaks` of joined states, by their original leaves."""
         if not self.joins:
             return tree.peaks(*trees)
         found, dtype = [], tree.real_dtype(trees)
         for group, *xs in zip(self.groups, *trees):
             if len(group) == 1:
-                found.append(tree.peaks(*xs).astype(dtype))
+                found.append(jnp.stack(tree.peaks(*xs)).astype(dtype))
                 continue
             x = jnp.abs(jnp.stack(xs, 1)).astype(dtype)
             owners = np.repeat(np.arange(len(group)), self._sizes(group))
             x = jnp.where(jnp.isnan(x), jnp.inf, x)
             found.append(jax.ops.segment_max(x, owners, len(group), True).T)
-        return jnp.concatenate(found, 1)[:, np.argsort(np.concatenate(self.groups))]
+        order = np.argsort(np.concatenate(self.groups))
+        return list(jnp.concatenate(found, 1)[:, order])
 
     def by_leaf(self, values: Float[Array, " leaves"]) -> Y:
         """A value for each leaf, as a tree that broadcasts against a joined state."""

@@ -18,8 +18,7 @@ from .types import Count, Flag, Scalar, ScalarLike, Y
 
 _T = TypeVar("_T")
 
-# Up to this many entries, starting a kernel costs more than its work, and several
-# reductions share one. Larger arrays need XLA's own, which are parallel and shard well.
+# Up to this many entries, starting a kernel costs more than its work.
 _SMALL = 256
 # Positive, under 1 and not round, so that it is seldom at a pole or outside a domain.
 _STAND_IN = 0.1379
@@ -86,10 +85,12 @@ def row(table: Array, i: Count) -> Array:
 
 
 def _reduce(op: Callable[[Array, Array], Array], xs: list[Array]) -> list[Array]:
-    """Arrays of one shape and dtype, each to a scalar."""
+    """Arrays of one shape and dtype, each to a scalar, in one kernel if that pays."""
     zero, axes = np.zeros((), xs[0].dtype), tuple(range(xs[0].ndim))
+    # A shared sum of floats is not vectorized, since that would change its order.
+    slow = xs[0].size > _SMALL and op is jax.lax.add
     # Batching a shared reduction loses the sharding of an Explicit mesh axis.
-    if len(xs) == 1 or xs[0].size > _SMALL or _has_explicit_axes():
+    if len(xs) == 1 or slow or _has_explicit_axes():
         return [jax.lax.reduce(x, zero, op, axes) for x in xs]
     return jax.lax.reduce(xs, [zero] * len(xs), lambda a, b: list(map(op, a, b)), axes)
 
@@ -125,11 +126,12 @@ def _peak_bits(trees: tuple[Y, ...], dtype: jnp.dtype) -> list[list[Array]]:
     return [_reduce(jax.lax.max, [_bits(x, dtype) for x in xs]) for xs in leaves]
 
 
-def peaks(*trees: Y) -> Float[Array, "trees leaves"]:
+def peaks(*trees: Y) -> list[Float[Array, " leaves"]]:
     """The largest magnitude in each leaf of like trees. NaN counts as infinite."""
-    dtype = real_dtype(trees)
-    found = jnp.array(_peak_bits(trees, dtype), f"uint{8 * dtype.itemsize}")
-    return _from_bits(found.reshape(-1, len(trees)).T, dtype)
+    dtype, found = real_dtype(trees), _peak_bits(trees, real_dtype(trees))
+    rows = ([xs[n] for xs in found] for n in range(len(trees)))
+    word = f"uint{8 * dtype.itemsize}"
+    return [_from_bits(jnp.array(row, word), dtype) for row in rows]
 
 
 def maxima(*trees: Y) -> list[Scalar]:
@@ -179,6 +181,15 @@ def all_finite(tree: Y) -> Flag:
 
 def any_of(flags: Iterable[Flag]) -> Flag:
     return ft.reduce(jnp.logical_or, flags)
+
+
+def computed_once(flag: Flag) -> Flag:
+    """`flag`, in a kernel of its own.
+
+    XLA repeats cheap operations in each kernel that uses their result, however many
+    there are. It does not repeat a square root, nor so what comes before it.
+    """
+    return jnp.sqrt(flag.astype(jnp.float32)) > 0
 
 
 def where(pred: Flag, a: _T, b: _T) -> _T:

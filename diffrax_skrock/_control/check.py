@@ -7,7 +7,7 @@ from .._base.types import Flag, Scalar
 from .._equation.equation import Equation
 from .._stages.method import Outcome
 from . import pieces, radius
-from .growth import Growth
+from .growth import Growth, Reference
 from .power_iteration import Estimate, is_settled
 from .safeguard import AbstractSafeguard, Verdict
 from .state import FAILURES, first_failure
@@ -28,20 +28,20 @@ def check(
     piece: Equation,
     out: Outcome,
     old: Estimate,
-    reference: Scalar,
+    reference: Reference,
     safeguards: list[AbstractSafeguard],
 ) -> tuple[Trial, Verdict, Estimate]:
     options, whole, plan = step.options, step.stepper.equation, attempt.plan
     coefficients, share = step.stepper.coefficients(plan), plan.share
     planned = attempt.stiffness if options.adapts else coefficients.limit
     error = radius.error_of(step, out)
-    growth = Growth(options.layout.peaks(out.end.y, error, out.kick), reference)
+    growth = Growth(*options.layout.peaks(out.end.y, error, out.kick), reference)
 
     time = jnp.where(share >= at.left, whole.closing, step.time(1 - at.left + share))
     inside, y1 = piece.contains(1, out.end.y), piece.confine(1, out.end.y, at.point.y)
     if out.end.shown is not None:
         inside = inside & piece.contains(1, out.end.shown)
-    finite = jnp.all(jnp.isfinite(growth.sizes))
+    finite = growth.is_finite
     runs = attempt.pending & (attempt.refusal == FAILURES.none)
     valid = runs & ~attempt.empty & finite & inside
 
@@ -76,9 +76,6 @@ def check(
         over = from_error & ~new.grows & (new.radius > 1.001 * covered)
         met = planned
 
-    if options.adapts:
-        finite = finite & tree.all_finite(slope)
-    valid = valid & finite
     over = valid & over
     if options.estimates:
         # A ρ beyond `max_stages` that is not falling belongs to no singular point.
@@ -114,8 +111,8 @@ def check(
     cause = first_failure(
         (~allowed, refusal),
         (over, FAILURES.too_stiff),
-        (~inside & jnp.all(jnp.isfinite(growth.sizes)), FAILURES.left_domain),
         (~finite, FAILURES.nonfinite),
+        (~inside, FAILURES.left_domain),
     )
     stiffer, shorter = _remedies(trial, over & allowed, ~valid & allowed)
     cost = 0 if options.estimates else 1

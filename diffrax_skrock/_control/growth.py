@@ -17,34 +17,37 @@ _NOTABLE = 0.02
 _SLACK = 8
 
 
+class Reference(NamedTuple):
+    """The largest entry in each leaf of the state and the error, when it last doubled."""
+
+    state: Float[Array, " leaves"]
+    error: Float[Array, " leaves"]
+
+
 class Growth(NamedTuple):
-    """The largest entry in each leaf, for a piece and for the path before it."""
+    """The largest entry in each leaf of a piece's end, its error and its noise."""
 
-    # Of the piece's end, its error and its noise.
-    sizes: Float[Array, "3 leaves"]
-    # Of the state and of the error, when each last doubled.
-    reference: Float[Array, "2 leaves"]
-
-    @property
-    def state(self) -> Float[Array, " leaves"]:
-        return self.sizes[0]
+    state: Float[Array, " leaves"]
+    error: Float[Array, " leaves"]
+    kick: Float[Array, " leaves"]
+    reference: Reference
 
     @property
-    def error(self) -> Float[Array, " leaves"]:
-        return self.sizes[1]
+    def is_finite(self) -> Flag:
+        return jnp.all(jnp.maximum(jnp.maximum(self.state, self.error), self.kick) < jnp.inf)
 
     @property
     def error_beyond_noise(self) -> Float[Array, " leaves"]:
-        return self.error - NOISE_MARGIN * self.sizes[2]
+        return self.error - NOISE_MARGIN * self.kick
 
     @property
     def largest(self) -> Float[Array, " leaves"]:
         """Each leaf's largest size before the piece, within a factor of two."""
-        return self.reference[0]
+        return self.reference.state
 
     @property
     def error_doubled(self) -> Bool[Array, " leaves"]:
-        return self.error > 2 * self.reference[1]
+        return self.error > 2 * self.reference.error
 
     @property
     def state_doubled(self) -> Bool[Array, " leaves"]:
@@ -70,9 +73,11 @@ class Growth(NamedTuple):
         doubled = self.either_doubled & (accrued > _NOTABLE * share * self.state)
         return jnp.any(doubled) | self.error_dwarfs_state
 
-    def next_reference(self, ends_step: Flag) -> Float[Array, "2 leaves"]:
+    def next_reference(self, ends_step: Flag) -> Reference:
         """Once the piece is accepted."""
-        (state, error), now = self.reference, self.sizes[:2]
+        state, error = self.reference
         lowered = jnp.clip(_SLACK * self.error, error / 2, error)
-        kept = jnp.stack([state, jnp.where(ends_step, lowered, error)])
-        return jnp.where(now > 2 * self.reference, now, kept)
+        return Reference(
+            jnp.where(self.state > 2 * state, self.state, state),
+            jnp.where(self.error_doubled, self.error, jnp.where(ends_step, lowered, error)),
+        )

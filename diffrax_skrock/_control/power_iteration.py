@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._base import checks, hashing, loops, tree
+from .._base import checks, hashing, tree
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
 from .jacobian import Jacobian
 
@@ -132,7 +132,7 @@ def power_iterate(
         pending=jnp.asarray(wanted),
     )
     init = tree.batched_with(init, y)
-    return loops.while_loop(lambda it: it.pending, iterate, init)[:2]
+    return jax.lax.while_loop(lambda it: it.pending, iterate, init)[:2]
 
 
 def warm_start(direction: Y, known: Flag) -> Y:

@@ -177,7 +177,7 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
         # Rounding to a power-of-two fraction of a cell just above the round-off puts a
         # time meant for the grid exactly on it.
         error = _round_off(times, origin, dt)
-        quantum = jnp.ldexp(jnp.ones_like(error), jnp.frexp(2 * error)[1])
+        quantum = 4 * tree.power_of_two(error)
         position = (times - origin) / dt
         if self.increments == "three_point":
             width, far = self._evenness(times.dtype), jnp.abs(position)

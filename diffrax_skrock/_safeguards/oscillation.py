@@ -103,7 +103,10 @@ def _examine(
     (time, y), stepper = trial.site, step.stepper
     jacobian = step.jacobian(time)
     error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
-    pair = _complex_pair(jacobian, y, error, trial.travel, trial.found, wanted)
+    # In units of the error, so that no square overflows.
+    unit = tree.reciprocal(jnp.max(trial.growth.error))
+    error, travel = tree.scale(unit, error), tree.scale(unit, trial.travel)
+    pair = _complex_pair(jacobian, y, error, travel, trial.found, wanted)
     p = plan.share.astype(pair.value.dtype) * pair.value
     gain = stepper.method._log_gain(trial.coefficients, p) / plan.share
     # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
@@ -186,9 +189,6 @@ def _complex_pair(
         best = tree.where(found & (doubt < best.doubt), pair, best)
         return u, tree.where(odd, jv, ju), best
 
-    # In their own units, so that no square overflows.
-    units = [tree.reciprocal(x) for x in tree.maxima(error, chord)]
-    error, chord = tree.scale(units[0], error), tree.scale(units[1], chord)
     zero = jnp.zeros_like(radius)
     init = error, error, _Pair(value=jax.lax.complex(zero, zero), doubt=zero + 1)
     count = jnp.where(eqxi.unvmap_any(wanted), _PRODUCTS, 0)

@@ -21,7 +21,10 @@ _LARGEST = 1e30
 
 
 def ratios(trial: Trial, opening: Y, noise: Noise) -> Y:
-    """Entry by entry. `opening` is the slope at the start, or the best guess at it."""
+    """Entry by entry, and infinite where a slope is not finite.
+
+    `opening` is the slope at the piece's start, or the best guess at it.
+    """
     kept = jnp.asarray(trial.kept_noise, trial.planned.dtype)
     # How much of an entry's own noise is in a slope, and in the estimate.
     in_slope, in_estimate = trial.planned_stiffness * kept, jnp.maximum(kept, 1)
@@ -42,10 +45,9 @@ def ratios(trial: Trial, opening: Y, noise: Noise) -> Y:
         rough = (miss > steady) | bends | (abs(error) > abs(chord) / 2)
         plain = jnp.where(rough, coarse / _UNDERSTATED, jnp.inf)
         for_estimate = jnp.where(trial.plan.damped, coarse, plain)
-        return jnp.maximum(
-            ratio(miss, in_slope, for_miss),
-            ratio(abs(error), in_estimate, for_estimate),
-        )
+        in_miss = ratio(miss, in_slope, for_miss)
+        worst = jnp.maximum(in_miss, ratio(abs(error), in_estimate, for_estimate))
+        return jnp.where(miss < jnp.inf, worst, jnp.inf)
 
     out, mean = trial.outcome, trial.closing_slope
     slopes = mean, out.slope if out.closing_slope is None else mean, trial.slope

@@ -47,7 +47,7 @@ class Transients(AbstractErrorTest):
     def init(cls, step: Step, kept: Kept) -> Self:
         y0, mode = step.start.y, step.state._memory.direction
         if mode is None:
-            rests = jnp.any(step.options.layout.peaks(y0) == 0)
+            rests = jnp.any(step.options.layout.peaks(y0)[0] == 0)
         else:
             still = jtu.tree_map(lambda y, v: jnp.where(y == 0, v, 0), y0, mode)
             rests = tree.peak(still) > 0.5 / max(tree.size(y0), 1) ** 0.5
@@ -65,7 +65,7 @@ class Transients(AbstractErrorTest):
     def judge(self, trial: Trial) -> tuple[Verdict, Self]:
         (ratio, kink, bisections), cost = self.finding(trial)
         beyond_tolerance = trial.passed & (ratio > 1)
-        at_kink = beyond_tolerance & (self._chatters(trial) | kink)
+        at_kink = beyond_tolerance & (ratio < jnp.inf) & (self._chatters(trial) | kink)
         rejects = beyond_tolerance & ~at_kink
         verdict = Verdict(
             rejects=rejects,
@@ -88,7 +88,8 @@ class Transients(AbstractErrorTest):
     def screen(self, trial: Trial) -> tuple[Flag, _Finding]:
         direct = trial.measure(noise.direct)
         ratio = tree.peak(error.ratios(trial, trial.outcome.slope, direct))
-        exceeds = trial.passed & ~self._chatters(trial) & (ratio > _goal(trial))
+        exceeds = (ratio > _goal(trial)) & (ratio < jnp.inf)
+        exceeds = exceeds & trial.passed & ~self._chatters(trial)
         return exceeds, _Finding(ratio, jnp.array(False), jnp.int32(0))
 
     def exceeds(self, trial: Trial, at_start: Y, allowance: Noise) -> Flag:
