@@ -14,9 +14,6 @@ from .state import FAILURES, first_failure
 from .step import Attempt, Progress, Step
 from .trial import Trial
 
-# The end of a piece that has blown up, or has landed by a pole, overstates ρ. So one
-# rejected piece raises it by at most this factor.
-MAX_RISE = 16
 # Up to this many times the stages' limit, more stages are cheaper than shorter pieces.
 _LEAP = 4
 
@@ -49,6 +46,7 @@ def check(
     from_error = valid & (growth.doubled_by_error(share, steps) | attempt.objected)
     if options.estimates:
         site, most = (time, y1), options.estimator.max_iterations
+        ample = attempt.demanded / options.estimator.safety
         slope, new = radius.estimated(
             step,
             old,
@@ -57,14 +55,13 @@ def check(
             growth,
             from_error=from_error,
             least=jnp.where(attempt.empty & (step.state.stages == 0), most, 1),
-            ample=attempt.demanded / options.estimator.safety,
+            ample=ample,
             wanted=valid | (runs & attempt.empty),
         )
         # An error of slow modes leads the iteration away from the stiffest.
-        misled = from_error & (new.radius < old.radius)
+        misled = from_error & (jnp.maximum(new.radius, ample) < old.radius)
         new = tree.where(misled, old._replace(cost=new.cost), new)
         over = share * new.radius > 1.001 * coefficients.limit
-        met = jnp.clip(new.radius, planned, _raised_most(planned, share))
     else:
         site, slope = radius.last_stage(step, at, share, out), whole.drift(time, y1)
         new = radius.checked(step, old, site, error, growth, from_error)
@@ -74,7 +71,6 @@ def check(
         covered = jnp.where(attempt.objected, before, coefficients.limit / share)
         assert new.grows is not None
         over = from_error & ~new.grows & (new.radius > 1.001 * covered)
-        met = planned
 
     over = valid & over
     if options.estimates:
@@ -104,7 +100,7 @@ def check(
         site=site,
         planned=planned,
         found=new.radius,
-        met=met,
+        mode=new.direction,
         valid=valid & allowed,
         passed=valid & allowed & ~over,
     )
@@ -120,15 +116,11 @@ def check(
     return trial, verdict, new
 
 
-def _raised_most(planned: Scalar, share: Scalar) -> Scalar:
-    return MAX_RISE * jnp.maximum(planned, 1 / jnp.where(share > 0, share, 1))
-
-
 def _remedies(trial: Trial, over: Flag, broken: Flag) -> tuple[Scalar, Scalar]:
     """The stiffness and the share for a piece that is `over` its limit, or `broken`."""
     step, share = trial.step, trial.plan.share
     needed = step.options.estimator.safety * trial.found
-    raised = jnp.minimum(needed, _raised_most(trial.planned, share))
+    raised = trial.capped(needed)
     # Only a ρ that the path has met can refuse a step.
     raised = jnp.where(trial.at.pieces == 0, jnp.minimum(raised, step.capacity), raised)
     leapt = (share * trial.found > _LEAP * trial.coefficients.limit) | (raised < needed)

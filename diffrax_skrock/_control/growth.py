@@ -34,7 +34,9 @@ class Growth(NamedTuple):
 
     @property
     def is_finite(self) -> Flag:
-        return jnp.all(jnp.maximum(jnp.maximum(self.state, self.error), self.kick) < jnp.inf)
+        return jnp.all(
+            jnp.maximum(jnp.maximum(self.state, self.error), self.kick) < jnp.inf
+        )
 
     @property
     def error_beyond_noise(self) -> Float[Array, " leaves"]:
@@ -79,5 +81,7 @@ class Growth(NamedTuple):
         lowered = jnp.clip(_SLACK * self.error, error / 2, error)
         return Reference(
             jnp.where(self.state > 2 * state, self.state, state),
-            jnp.where(self.error_doubled, self.error, jnp.where(ends_step, lowered, error)),
+            jnp.where(
+                self.error_doubled, self.error, jnp.where(ends_step, lowered, error)
+            ),
         )

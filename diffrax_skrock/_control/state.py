@@ -221,7 +221,9 @@ def fresh_state(y0: Y, stages: int | StageController) -> SolverState:
     layout = Layout.of(y0)
     (sizes,) = layout.peaks(layout.join(tree.stop_gradient(y0)))
     direction = None if estimator_of(stages) is None else hashing.generic(y0)
-    memory = Memory(direction, none, jnp.stack([sizes, jnp.zeros_like(sizes)]), none + 1)
+    memory = Memory(
+        direction, none, jnp.stack([sizes, jnp.zeros_like(sizes)]), none + 1
+    )
     return SolverState(
         stages=none,
         damping=zero,

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
+
 from .._base import tree
 from .._base.layout import Layout
 from .._base.types import Flag, Scalar, ScalarLike, Y
@@ -14,6 +16,10 @@ from .safeguard import AbstractSafeguard
 from .step import Plan, Progress, Step
 
 _T = TypeVar("_T")
+
+# The end of a piece that has blown up, or has landed by a pole, overstates ρ. So one
+# piece raises it by at most this factor.
+_MAX_RISE = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,11 +38,11 @@ class Trial:
     slope: Y
     # The fraction of the step and the state at which ρ is estimated.
     site: tuple[Scalar, Y]
-    # For the whole step's h: the stiffness as planned, and as last estimated. The end of
-    # a piece that blew up overstates it, so `met` is at most `MAX_RISE` times the plan.
+    # For the whole step's h: the stiffness as planned, and as last estimated.
     planned: Scalar
     found: Scalar
-    met: Scalar
+    # The stiffest, unless ρ is given.
+    mode: Y | None
     # Whether it is finite and in the domain, and whether the core also accepts it.
     # Unless it has `passed`, a safeguard need not look at it.
     valid: Flag
@@ -64,6 +70,19 @@ class Trial:
     @property
     def planned_stiffness(self) -> Scalar:
         return self.plan.share * self.planned
+
+    def capped(self, stiffness: Scalar) -> Scalar:
+        """A step's `stiffness`, but at most `_MAX_RISE` times what the piece covers."""
+        share = self.plan.share
+        one_stage = 1 / jnp.where(share > 0, share, 1)
+        return jnp.minimum(stiffness, _MAX_RISE * jnp.maximum(self.planned, one_stage))
+
+    @property
+    def met(self) -> Scalar:
+        """The step's stiffness as planned, or as raised by that at the piece's end."""
+        if not self.step.options.estimates:
+            return self.planned
+        return jnp.maximum(self.planned, self.capped(self.found))
 
     @property
     def stiffness(self) -> Scalar:

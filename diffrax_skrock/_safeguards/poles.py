@@ -36,7 +36,7 @@ class Poles(AbstractSafeguard):
             rejects=pole,
             longest=jnp.where(pole, pieces.restarted(trial), 1),
             failure=first_failure((pole, FAILURES.abrupt)),
-            cost=wanted.astype(jnp.int32),
+            cost=2 * wanted.astype(jnp.int32),
         )
         return verdict, self
 
@@ -69,7 +69,7 @@ def _has_pole(trial: Trial, own_noise: Y, crossing: Scalar) -> Flag:
     at_zero = trial.probe(
         jtu.tree_map(pin, chosen, tree.axpy(crossing, chord, trial.y0))
     )
-    slopes = trial.outcome.slope, at_zero, trial.slope, chord
+    slopes = trial.probe(trial.y0), at_zero, trial.slope, chord
     first, middle, last, motion = tree.dots(*((weights, x) for x in slopes))
     huge = _POLE * jnp.maximum(jnp.maximum(abs(first), abs(last)), motion)
     # A rate that saturates, as Michaelis and Menten's does, is nearly constant on both

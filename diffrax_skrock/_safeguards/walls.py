@@ -1,8 +1,9 @@
 """Plans for stiffness that the path meets inside a step, or has lately met.
 
 Stages that are too few for a wall bounce off it, and end where ρ is small again. That
-shows as a mean slope far above those at both ends. Shorter pieces then end at the wall,
-and the ρ that they find there is planned for while the path may come back.
+shows as a mean slope far above those at both ends. If noise has driven the path there,
+the wall's ρ is measured, and planned for while the path may come back. Otherwise the
+piece is redone shorter.
 """
 
 from typing import Self
@@ -10,7 +11,7 @@ from typing import Self
 import jax.numpy as jnp
 import jax.tree_util as jtu
 
-from .._base import tree
+from .._base import loops, tree
 from .._base.types import Count, Flag, Scalar, Y
 from .._control import pieces
 from .._control.growth import NOISE_MARGIN
@@ -25,6 +26,9 @@ from .measures.noise import Noise
 # A peak of ρ is planned for during this many steps, and at this multiple. Stages that
 # bounce off a wall near their limit come back too fast.
 _HOLD, _ROOM = 64, 2
+# Noise takes a path this many times its own energy up a wall once in 20,000 contacts.
+_ENERGY = 10
+_MAX_RETREATS = 32
 
 
 class Walls(AbstractErrorTest):
@@ -44,48 +48,108 @@ class Walls(AbstractErrorTest):
         return Verdict() if self.peak is None else Verdict(stiffness=self.peak)
 
     def judge(self, trial: Trial) -> tuple[Verdict, Self]:
-        bounced, cost = self.finding(trial)
-        longest = jnp.where(bounced, pieces.restarted(trial, 1 / 4), 1)
-        verdict = Verdict(bounced, longest=longest, unresolved=bounced, cost=cost)
-        if self.peak is None:
-            return verdict, self
-        # Only unstable stages end beyond the reach of the noise, so that is no peak.
-        reach = NOISE_MARGIN * trial.measure(noise.typical).peaks
-        reached = trial.valid & jnp.any(tree.peak(trial.chord) <= reach)
-        step, met = trial.step, jnp.minimum(trial.found, trial.met)
-        needed = jnp.where(
-            trial.passed | reached, step.options.estimator.safety * met, 0
+        (bounced, cost), step = self.finding(trial), trial.step
+        new, shorter = self, bounced
+        if self.peak is not None:
+            wanted = bounced | (trial.valid & ~trial.passed)
+            at_end = jnp.where(trial.passed, trial.found, 0), jnp.int32(0)
+            met, more = tree.when(wanted, lambda: _wall(trial, bounced, wanted), at_end)
+            needed = step.options.estimator.safety * met
+            usual = jnp.where(bounced, trial.planned, 2 * trial.planned)
+            hold = jnp.where(needed > jnp.maximum(usual, STIFF), _HOLD, self.hold)
+            peak = jnp.maximum(
+                self.peak, jnp.minimum(_ROOM * needed, step.capacity / 2)
+            )
+            peak = jnp.where(hold > 0, peak, 0)
+            new, cost = type(self)(peak, hold), cost + more
+            shorter = bounced & (peak <= trial.planned)
+        verdict = Verdict(
+            rejects=bounced,
+            stiffness=0 if new.peak is None else new.peak,
+            longest=jnp.where(shorter, pieces.restarted(trial, 1 / 4), 1),
+            unresolved=bounced,
+            cost=cost,
         )
-        hold = jnp.where(
-            needed > jnp.maximum(2 * trial.planned, STIFF), _HOLD, self.hold
-        )
-        peak = jnp.maximum(self.peak, jnp.minimum(_ROOM * needed, step.capacity / 2))
-        return verdict, type(self)(jnp.where(hold > 0, peak, 0), hold)
+        return verdict, new
 
     def keep(self, kept: Kept) -> Kept:
         return kept._replace(hold=jnp.maximum(self.hold - 1, 0))
 
     def screen(self, trial: Trial) -> tuple[Flag, Flag]:
-        # A first slope that noise has moved from the start may itself be in the wall.
-        moved = trial.equation.is_random and trial.outcome.first is not None
-        opening = trial.slope if moved else trial.outcome.slope
-        exceeds = self.exceeds(trial, opening, trial.measure(noise.direct))
-        return trial.passed & exceeds, jnp.array(False)
+        return trial.passed & (tree.peak(_first_rebounds(trial)) > 0), jnp.array(False)
 
-    def exceeds(self, trial: Trial, at_start: Y, allowance: Noise) -> Flag:
-        """Whether a stage met a force far beyond that at both ends."""
+    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> tuple[Flag, Y]:
+        rebounds = _rebounds(trial, at_start, allowance)
+        return tree.peak(rebounds) > 0, rebounds
 
-        def leaf(travel, kick, first, last, fine, own, coupled):
-            # An elastic wall throws the noise back by twice its length.
-            ends = jnp.maximum(abs(first), abs(last))
-            rebound = abs(travel) - 2 * (abs(kick) + ends + fine)
-            return jnp.maximum(rebound - jnp.maximum(own, NOISE_MARGIN * coupled), 0)
+    def conclude(self, trial: Trial, at_start: Y, excess: Y) -> Flag:
+        return tree.peak(excess) > 0
 
-        motion = trial.travel, trial.outcome.kick, at_start, trial.slope
-        fine = trial.measure(tolerance.allowed).fine
-        return tree.peak(jtu.tree_map(leaf, *motion, fine, *allowance)) > 0
 
-    def conclude(
-        self, trial: Trial, at_start: Y, allowance: Noise, wanted: Flag
-    ) -> Flag:
-        return self.exceeds(trial, at_start, allowance)
+def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:
+    """How much further than by noise or an elastic wall each entry was thrown back."""
+
+    def leaf(travel, kick, first, last, fine, own, coupled):
+        ends = jnp.maximum(abs(first), abs(last))
+        rebound = abs(travel) - 2 * (abs(kick) + ends + fine)
+        return jnp.maximum(rebound - jnp.maximum(own, NOISE_MARGIN * coupled), 0)
+
+    motion = trial.travel, trial.outcome.kick, at_start, trial.slope
+    fine = trial.measure(tolerance.allowed).fine
+    return jtu.tree_map(leaf, *motion, fine, *allowance)
+
+
+def _first_rebounds(trial: Trial) -> Y:
+    """`_rebounds`, from what is known without evaluating the drift."""
+    direct, opening = trial.measure(noise.direct), trial.outcome.slope
+    if trial.equation.is_random and trial.outcome.first is not None:
+        # Noise has moved the first stage, so a slope beyond its own is the wall's.
+        share = NOISE_MARGIN * trial.planned_stiffness * trial.kept_noise
+        usual = lambda x, most: jnp.where(abs(x) > most, 0, x)
+        opening = jtu.tree_map(usual, opening, tree.scale(share, direct.own))
+    return _rebounds(trial, opening, direct)
+
+
+def _wall(trial: Trial, bounced: Flag, wanted: Flag) -> tuple[Scalar, Count]:
+    """The step's h·ρ at the wall that the piece `bounced` off or ended in. And the cost.
+
+    Too few stages go deeper into a wall than the true path does, and a steep wall is far
+    stiffer there. So Newton's method retreats to a depth that the noise can reach.
+    """
+    (time, end), typical = trial.site, trial.measure(noise.typical)
+
+    def leaf(y0, kick, typical, travel, rebound):
+        # The noise may have gone further than where it ends, against the drift's push.
+        further = jnp.minimum(abs(travel), abs(typical)).astype(y0.dtype)
+        thrown = y0 + kick - jnp.sign(travel) * further
+        return thrown, jnp.where(rebound > 0, travel, 0)
+
+    motion = trial.outcome.kick, typical.kick, trial.travel, _first_rebounds(trial)
+    thrown, push = tree.map_to_several(2, leaf, trial.y0, *motion)
+    thrown = trial.equation.confine(1, thrown, end)
+    y, way = tree.where(bounced, (thrown, push), (end, trial.mode))
+    size, distance = tree.maxima(way, trial.chord)
+    way, jacobian = tree.scale(tree.reciprocal(size), way), trial.step.jacobian(time)
+    spread = jtu.tree_map(jnp.multiply, way, typical.kick)
+
+    def retreat(carry):
+        y, _, _, n = carry
+        slope, image = tree.finite_part(jacobian.apply(y, way))
+        force, rise, square, variance = tree.dots(
+            (way, slope), (way, image), (way, way), (spread, spread)
+        )
+        shift = force * tree.reciprocal(-rise)
+        deep = force * shift * square * trial.plan.share > _ENERGY * variance
+        stiffness = jnp.maximum(-rise, 0) * tree.reciprocal(square)
+        return (
+            tree.axpy(shift / 2, way, y),
+            stiffness,
+            deep & (n < _MAX_RETREATS),
+            n + 1,
+        )
+
+    # Only unstable stages end beyond the reach of the noise, and that is no wall.
+    reached = wanted & (bounced | jnp.any(distance <= NOISE_MARGIN * typical.peaks))
+    init = tree.batched_with((y, 0 * trial.planned, reached, jnp.int32(0)), y)
+    _, stiffness, _, n = loops.while_loop(lambda carry: carry[2], retreat, init)
+    return stiffness, n * jacobian.cost

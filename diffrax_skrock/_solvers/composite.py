@@ -63,7 +63,7 @@ def advance(
         substeps.checkpoints,
         _add,
     )
-    return totals.outcome._replace(end=last.point, sharp=jnp.array(True))
+    return totals.outcome._replace(end=last.point)
 
 
 def _totals(out: Outcome, at: Progress, share: Scalar, stiffness: Scalar) -> _Totals:
@@ -77,7 +77,6 @@ def _totals(out: Outcome, at: Progress, share: Scalar, stiffness: Scalar) -> _To
         end=None,
         slope=whole(out.slope),
         last=(1 - at.left + share * jnp.asarray(out.last[0], share.dtype), out.last[1]),
-        error=tree.where(out.sharp, out.error, tree.zeros_like(out.error)),
         closing_slope=whole(closing),
         forcing=whole(out.forcing),
     )
@@ -88,11 +87,15 @@ def _totals(out: Outcome, at: Progress, share: Scalar, stiffness: Scalar) -> _To
 def _add(before: _Totals, now: _Totals) -> _Totals:
     old, new = before.outcome, now.outcome
     defect = tree.scale(before.defect_weight, tree.sub(old.closing_slope, new.slope))
+    errors = (
+        tree.where(x.sharp, x.error, tree.zeros_like(x.error)) for x in (old, new)
+    )
     outcome = new._replace(
         kick=tree.add(old.kick, new.kick),
         slope=tree.where(before.started, old.slope, new.slope),
         first=tree.where(before.started, old.first, new.first),
-        error=tree.add(old.error, new.error, defect),
+        error=tree.where(before.started, tree.add(defect, *errors), new.error),
+        sharp=before.started | new.sharp,
         cost=old.cost + new.cost,
         noise_error=tree.add(old.noise_error, new.noise_error),
         forcing_cost=old.forcing_cost + new.forcing_cost,

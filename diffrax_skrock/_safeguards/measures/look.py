@@ -5,17 +5,20 @@ that is done only when a test calls for it, and once for all the tests.
 """
 
 import abc
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..._base import tree
+from ..._base import loops, tree
 from ..._base.types import Count, Flag, Y
 from ..._control.safeguard import AbstractSafeguard
 from ..._control.trial import Trial
 from . import noise
 from .noise import Noise
+
+# Each probe follows the noise through one more coupling.
+_MAX_PROBES = 8
 
 
 class AbstractErrorTest(AbstractSafeguard):
@@ -26,36 +29,67 @@ class AbstractErrorTest(AbstractSafeguard):
         """Whether the error exceeds `noise.direct`, and the finding if it does not."""
 
     @abc.abstractmethod
-    def exceeds(self, trial: Trial, at_start: Y, allowance: Noise) -> Flag:
-        """`at_start` is the slope at the piece's start."""
+    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> tuple[Flag, Y]:
+        """Whether it exceeds the `allowance`, and by how much in each entry.
+
+        `at_start` is the slope at the piece's start.
+        """
 
     @abc.abstractmethod
-    def conclude(
-        self, trial: Trial, at_start: Y, allowance: Noise, wanted: Flag
-    ) -> PyTree:
-        """The finding, given the last allowance."""
+    def conclude(self, trial: Trial, at_start: Y, excess: Y) -> PyTree:
+        """The finding, from the last `excess`."""
 
     def finding(self, trial: Trial) -> tuple[PyTree, Count | int]:
         """And the evaluations of the look, which are charged to the first test."""
         return trial.measure(_look)[type(self)]
 
 
+class _Probes(NamedTuple):
+    count: Count
+    pending: Flag
+    at_start: Y
+    allowance: Noise
+    # The noise that the last probe saw pass to entries that have none of their own.
+    passed: Y
+    excesses: list[Y]
+
+
 def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
     tests = [x for x in trial.safeguards if isinstance(x, AbstractErrorTest)]
     raised, otherwise = zip(*(test.screen(trial) for test in tests))
+    wanted, random = tree.any_of(raised), trial.equation.is_random
+
+    # The first evaluation is at the start, and each other where noise might move that.
+    def probe(old: _Probes) -> _Probes:
+        first, allowance, passed = old.count == 0, old.allowance, old.passed
+        shifted = noise.displaced(trial, passed, old.count - 1) if random else trial.y0
+        slope = trial.probe(tree.where(first, trial.y0, shifted))
+        at_start = tree.where(first, slope, old.at_start)
+        if random:
+            found = noise.followed(trial, allowance, at_start, slope, old.count - 1)
+            allowance, passed = tree.where(first, (allowance, passed), found)
+        flags, excesses = zip(*(x.excess(trial, at_start, allowance) for x in tests))
+        pending = tree.any_of(map(jnp.logical_and, raised, flags))
+        pending = pending & (old.count < _MAX_PROBES) & random
+        return _Probes(old.count + 1, pending, at_start, allowance, passed, [*excesses])
 
     def look() -> tuple[list[PyTree], Count]:
-        at_start = trial.probe(trial.y0)
-        exceeds: Callable[[Noise], Flag] = lambda allowance: tree.any_of(
-            wanted & test.exceeds(trial, at_start, allowance)
-            for test, wanted in zip(tests, raised)
+        zeros, direct = tree.zeros_like(trial.y0), trial.measure(noise.direct)
+        blank = [direct.coupled] * len(tests)
+        init = _Probes(jnp.int32(0), wanted, zeros, direct, zeros, blank)
+        init = tree.batched_with(init, trial.slope)
+        last = (
+            loops.while_loop(lambda x: x.pending, probe, init)
+            if random
+            else probe(init)
         )
-        allowance, probes = noise.follow(trial, at_start, exceeds)
         found = [
-            tree.where(wanted, test.conclude(trial, at_start, allowance, wanted), other)
-            for test, wanted, other in zip(tests, raised, otherwise)
+            tree.where(flag, test.conclude(trial, last.at_start, excess), other)
+            for test, flag, excess, other in zip(
+                tests, raised, last.excesses, otherwise
+            )
         ]
-        return found, 1 + probes
+        return found, last.count
 
-    found, cost = tree.when(tree.any_of(raised), look, (list(otherwise), jnp.int32(0)))
+    found, cost = tree.when(wanted, look, (list(otherwise), jnp.int32(0)))
     return {type(x): (found[n], 0 if n else cost) for n, x in enumerate(tests)}

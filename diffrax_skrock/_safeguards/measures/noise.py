@@ -4,7 +4,6 @@ Rejecting a piece for its noise would select paths, and so bias the mean. The al
 is therefore wide, and comes from typical increments in place of the piece's own.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,13 +11,11 @@ import jax.tree_util as jtu
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base import hashing, loops, tree
-from ..._base.types import Count, Flag, Scalar, Y
+from ..._base import hashing, tree
+from ..._base.types import Count, Scalar, Y
 from ..._control.trial import Trial
 from ..._equation.equation import Equation
 
-# Each probe follows the noise through one more coupling.
-_MAX_PROBES = 8
 # Beyond this many entries, probes are dearer than one more evaluation of the diffusion.
 _FIELD = 16
 
@@ -81,41 +78,27 @@ def _carried(trial: Trial, kick: Y) -> Y:
     return jtu.tree_map(leaf, kick, layout.by_leaf(reach), layout.by_leaf(peaks))
 
 
-def follow(
-    trial: Trial,
-    at_start: Y,
-    exceeds: Callable[[Noise], Flag],
-) -> tuple[Noise, Count]:
-    """Follows the noise through the drift while an error `exceeds` it. Also the cost.
+def displaced(trial: Trial, passed: Y, n: Count) -> Y:
+    """Where probe `n` takes the drift, given the noise that the last one `passed` on."""
+    kick = _typical_kick(trial.equation, trial.y0, n)
+    return tree.add(trial.y0, tree.axpy(trial.kept_noise, kick, passed))
 
-    `at_start` is the slope at the piece's start.
-    """
-    equation, y0, noise = trial.equation, trial.y0, trial.measure(direct)
-    if not equation.is_random:
-        return noise, jnp.int32(0)
 
-    def probe(carry):
-        noise, shift, _, n = carry
-        kick = _typical_kick(equation, y0, n)
-        shift = tree.axpy(trial.kept_noise, kick, shift)
-        change = tree.finite_part(tree.sub(trial.probe(tree.add(y0, shift)), at_start))
-        change = _without_restoring(trial, change, kick)
-        own = tree.larger(kick, tree.scale(trial.kept_noise, change))
-        own = tree.larger(
-            own, _typical_kick(equation, _mirrored(trial, at_start, n), n)
-        )
-        found = Noise(own=_carried(trial, own), coupled=tree.magnitude(change))
-        noise = tree.larger(noise, found)
-        # Where the drift is steeper than planned, an entry's own noise must not grow.
-        passed = tree.scale(1 / (1 + trial.planned_stiffness), change)
-        passed = jtu.tree_map(lambda x, k: jnp.where(k == 0, x, 0), passed, kick)
-        return noise, passed, exceeds(noise) & (n + 1 < _MAX_PROBES), n + 1
-
-    init = tree.batched_with(
-        (noise, tree.zeros_like(y0), exceeds(noise), jnp.int32(0)), at_start
+def followed(
+    trial: Trial, old: Noise, at_start: Y, slope: Y, n: Count
+) -> tuple[Noise, Y]:
+    """The allowance once probe `n` has found this `slope`, and the noise to pass on."""
+    equation, kick = trial.equation, _typical_kick(trial.equation, trial.y0, n)
+    change = _without_restoring(
+        trial, tree.finite_part(tree.sub(slope, at_start)), kick
     )
-    noise, _, _, n = loops.while_loop(lambda carry: carry[2], probe, init)
-    return noise, n
+    own = tree.larger(kick, tree.scale(trial.kept_noise, change))
+    own = tree.larger(own, _typical_kick(equation, _mirrored(trial, at_start, n), n))
+    found = Noise(own=_carried(trial, own), coupled=tree.magnitude(change))
+    # Where the drift is steeper than planned, an entry's own noise must not grow.
+    passed = tree.scale(1 / (1 + trial.planned_stiffness), change)
+    passed = jtu.tree_map(lambda x, k: jnp.where(k == 0, x, 0), passed, kick)
+    return tree.larger(old, found), passed
 
 
 def _without_restoring(trial: Trial, change: Y, kick: Y) -> Y:

@@ -92,16 +92,18 @@ class Transients(AbstractErrorTest):
         exceeds = exceeds & trial.passed & ~self._chatters(trial)
         return exceeds, _Finding(ratio, jnp.array(False), jnp.int32(0))
 
-    def exceeds(self, trial: Trial, at_start: Y, allowance: Noise) -> Flag:
-        ratio = tree.peak(error.ratios(trial, at_start, allowance))
-        return _is_of_stiffness(trial, at_start) & (ratio > _goal(trial))
-
-    def conclude(
-        self, trial: Trial, at_start: Y, allowance: Noise, wanted: Flag
-    ) -> _Finding:
+    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> tuple[Flag, Y]:
         ratios = error.ratios(trial, at_start, allowance)
-        ratio = jnp.where(_is_of_stiffness(trial, at_start), tree.peak(ratios), 0)
-        return _Finding(ratio, *has_kink(trial, at_start, ratios, wanted & (ratio > 1)))
+        ratios = tree.where(
+            _is_of_stiffness(trial, at_start), ratios, tree.zeros_like(ratios)
+        )
+        return tree.peak(ratios) > _goal(trial), ratios
+
+    def conclude(self, trial: Trial, at_start: Y, excess: Y) -> _Finding:
+        ratio = tree.peak(excess)
+        return _Finding(
+            ratio, *has_kink(trial, at_start, excess, trial.passed & (ratio > 1))
+        )
 
 
 def _longest(trial: Trial, ratio: Scalar) -> Scalar:
