@@ -1,11 +1,14 @@
-"""JAX's `while_loop`, with the scalars of the carry packed into a few vectors.
+"""JAX's `while_loop` for work that is seldom needed, compiled to few kernels.
 
-XLA compiles one kernel for each array that a loop updates, however small it is.
+XLA compiles one kernel for each array that a loop updates, however small it is, so the
+scalars are packed into a few vectors. It also compiles one for each operation that it
+moves out of a loop, and runs that even if the loop never does.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
@@ -45,5 +48,7 @@ def _packing(like: _T) -> tuple[Callable[[_T], Any], Callable[[Any], _T]]:
 
 def while_loop(cond: Callable[[_T], Flag], body: Callable[[_T], _T], init: _T) -> _T:
     pack, unpack = _packing(init)
-    step = lambda x: pack(body(unpack(x)))
-    return unpack(jax.lax.while_loop(lambda x: cond(unpack(x)), step, pack(init)))
+    pending, step = lambda x: cond(unpack(x)), lambda x: pack(body(unpack(x)))
+    # In a branch, the body keeps the operations that XLA would move out of the loop.
+    branch = lambda x: jax.lax.cond(eqxi.unvmap_any(pending(x)), step, lambda x: x, x)
+    return unpack(jax.lax.while_loop(pending, branch, pack(init)))

@@ -1,6 +1,7 @@
 """A piece that has been taken, and is yet to be accepted or redone."""
 
 import dataclasses
+import functools as ft
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -49,6 +50,10 @@ class Trial:
     passed: Flag
     _measured: dict[Callable, Any] = dataclasses.field(default_factory=dict)
 
+    def __post_init__(self):
+        # Outside any branch, so that the branches share these and do not trace them.
+        _ = self.met, self.kept_noise, self._per_stiffness
+
     def measure(self, measurement: Callable[["Trial"], _T]) -> _T:
         """Traced once, however many safeguards ask. Ask outside any branch first."""
         if measurement not in self._measured:
@@ -77,7 +82,7 @@ class Trial:
         one_stage = 1 / jnp.where(share > 0, share, 1)
         return jnp.minimum(stiffness, _MAX_RISE * jnp.maximum(self.planned, one_stage))
 
-    @property
+    @ft.cached_property
     def met(self) -> Scalar:
         """The step's stiffness as planned, or as raised by that at the piece's end."""
         if not self.step.options.estimates:
@@ -88,10 +93,14 @@ class Trial:
     def stiffness(self) -> Scalar:
         return self.plan.share * self.met
 
-    @property
+    @ft.cached_property
     def kept_noise(self) -> ScalarLike:
         """The method's `_kept_noise` as planned, so that a blow-up cannot raise it."""
         return self.step.stepper.method._kept_noise(self.planned_stiffness)
+
+    @ft.cached_property
+    def _per_stiffness(self) -> Scalar:
+        return 1 / (2 + self.stiffness)
 
     @property
     def chord(self) -> Y:
@@ -117,7 +126,7 @@ class Trial:
         """
         out, defect = self.outcome, tree.sub(self.closing_slope, self.slope)
         stages = tree.where(out.sharp, out.error, tree.zeros_like(out.error))
-        return tree.larger(stages, tree.scale(1 / (2 + self.stiffness), defect))
+        return tree.larger(stages, tree.scale(self._per_stiffness, defect))
 
     def accrued(self, total: Y | None) -> Y | None:
         """The step's error estimate for Diffrax, with this piece's added.

@@ -7,13 +7,12 @@ cure is shorter pieces. Where none is short enough, the solve is refused.
 import dataclasses
 from typing import ClassVar, NamedTuple, Self
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
 from jaxtyping import Array, Complex
 
-from .._base import tree
+from .._base import loops, tree
 from .._base.types import Count, Flag, Scalar, Y
 from .._control.jacobian import Jacobian
 from .._control.safeguard import AbstractSafeguard, Verdict
@@ -70,18 +69,15 @@ class Oscillation(AbstractSafeguard):
         return Verdict(longest=self.longest)
 
     def judge(self, trial: Trial) -> tuple[Verdict, "Oscillation"]:
-        growth, old = (
-            trial.growth,
-            dataclasses.replace(self, age=jnp.maximum(self.age, 1)),
-        )
-        grows = growth.doubled_by_error(trial.plan.share, old.age) | (old.growth > 0)
-        wanted = trial.passed & (grows | old.relaxes)
+        growth = trial.growth
+        grows = growth.doubled_by_error(trial.plan.share, self.age) | (self.growth > 0)
+        wanted = trial.passed & (grows | self.relaxes)
         new, incurable, cost = tree.when(
             wanted,
-            lambda: _examine(trial, old, wanted),
+            lambda: _examine(trial, self),
             (self, jnp.array(False), jnp.int32(0)),
         )
-        cures = new.level > old.level
+        cures = new.level > self.level
         verdict = Verdict(
             rejects=cures,
             longest=jnp.where(cures, new.longest, 1),
@@ -89,15 +85,15 @@ class Oscillation(AbstractSafeguard):
             cost=cost,
         )
         doubled = trial.passed & jnp.any(growth.either_doubled) & (new.level == 0)
-        return verdict, dataclasses.replace(new, age=jnp.where(doubled, 0, new.age))
+        # `keep` counts the step that this piece ends.
+        age = jnp.where(doubled, (~trial.ends_step).astype(jnp.int32), new.age)
+        return verdict, dataclasses.replace(new, age=age)
 
     def keep(self, kept: Kept) -> Kept:
         return kept._replace(level=self.level, age=self.age + 1)
 
 
-def _examine(
-    trial: Trial, old: Oscillation, wanted: Flag
-) -> tuple[Oscillation, Flag, Count]:
+def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count]:
     """Looks for a pair. Also returns whether no level cures it, and the cost."""
     step, plan, out, age = trial.step, trial.plan, trial.outcome, old.age
     (time, y), stepper = trial.site, step.stepper
@@ -106,7 +102,7 @@ def _examine(
     # In units of the error, so that no square overflows.
     unit = tree.reciprocal(jnp.max(trial.growth.error))
     error, travel = tree.scale(unit, error), tree.scale(unit, trial.travel)
-    pair = _complex_pair(jacobian, y, error, travel, trial.found, wanted)
+    pair = _complex_pair(jacobian, y, error, travel, trial.found)
     p = plan.share.astype(pair.value.dtype) * pair.value
     gain = stepper.method._log_gain(trial.coefficients, p) / plan.share
     # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
@@ -156,7 +152,7 @@ def _level(
 
 
 def _complex_pair(
-    jacobian: Jacobian, y: Y, error: Y, chord: Y, radius: Scalar, wanted: Flag
+    jacobian: Jacobian, y: Y, error: Y, chord: Y, radius: Scalar
 ) -> _Pair:
     """The complex eigenvalue whose modes make up the `error`, if any do.
 
@@ -165,10 +161,10 @@ def _complex_pair(
     """
     round_off = jacobian.error
 
-    def project(n, carry):
+    def project(carry):
         # Even iterations take the image of v. Odd ones take that of u, and then do
         # Rayleigh-Ritz on the plane of the two.
-        v, jv, best = carry
+        n, v, jv, best = carry
         odd = n % 2 == 1
         u = tree.where(n == 1, chord, jv)
         u = tree.axpy(jnp.where(odd, -tree.dot(v, u), 0), v, u)
@@ -187,9 +183,9 @@ def _complex_pair(
         found = odd & (imag > 30 * round_off * jnp.abs(real)) & (abs(skew) < 0.01)
         pair = _Pair(value=jax.lax.complex(real, imag), doubt=doubt)
         best = tree.where(found & (doubt < best.doubt), pair, best)
-        return u, tree.where(odd, jv, ju), best
+        return n + 1, u, tree.where(odd, jv, ju), best
 
     zero = jnp.zeros_like(radius)
-    init = error, error, _Pair(value=jax.lax.complex(zero, zero), doubt=zero + 1)
-    count = jnp.where(eqxi.unvmap_any(wanted), _PRODUCTS, 0)
-    return jax.lax.fori_loop(0, count, project, tree.batched_with(init, error))[2]
+    pair = _Pair(value=jax.lax.complex(zero, zero), doubt=zero + 1)
+    init = tree.batched_with((jnp.int32(0), error, error, pair), error)
+    return loops.while_loop(lambda c: c[0] < _PRODUCTS, project, init)[3]

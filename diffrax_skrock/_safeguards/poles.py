@@ -61,8 +61,9 @@ def _crossings(trial: Trial, own_noise: Y) -> Y:
 def _has_pole(trial: Trial, own_noise: Y, crossing: Scalar) -> Flag:
     """In the entry that crosses zero last, at this fraction of the chord."""
     chord, marks = trial.chord, _crossings(trial, own_noise)
-    top = tree.peak(marks)
-    chosen = jtu.tree_map(lambda x: x.astype(top.dtype) >= top, marks)
+    # Within round-off, since XLA may compute the marks differently here.
+    least = (1 - 8 * tree.epsilon(marks)) * crossing
+    chosen = jtu.tree_map(lambda x: x.astype(least.dtype) >= least, marks)
     weights = jtu.tree_map(lambda on, x: jnp.where(on, jnp.sign(x), 0), chosen, chord)
     # The real part is made exactly zero, since the pole may be within round-off of it.
     pin = lambda on, x: jnp.where(on, x - x.real.astype(x.dtype), x)

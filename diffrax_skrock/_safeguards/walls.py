@@ -20,7 +20,7 @@ from .._control.state import Kept
 from .._control.step import STIFF, Progress, Step
 from .._control.trial import Trial
 from .measures import noise, tolerance
-from .measures.look import AbstractErrorTest
+from .measures.look import AbstractErrorTest, Excess
 from .measures.noise import Noise
 
 # A peak of ρ is planned for during this many steps, and at this multiple. Stages that
@@ -78,12 +78,12 @@ class Walls(AbstractErrorTest):
     def screen(self, trial: Trial) -> tuple[Flag, Flag]:
         return trial.passed & (tree.peak(_first_rebounds(trial)) > 0), jnp.array(False)
 
-    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> tuple[Flag, Y]:
+    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Excess:
         rebounds = _rebounds(trial, at_start, allowance)
-        return tree.peak(rebounds) > 0, rebounds
+        return Excess(rebounds, tree.peak(rebounds), trial.step.stepper.zero)
 
-    def conclude(self, trial: Trial, at_start: Y, excess: Y) -> Flag:
-        return tree.peak(excess) > 0
+    def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> Flag:
+        return excess.largest > 0
 
 
 def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:

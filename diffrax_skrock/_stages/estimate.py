@@ -25,12 +25,13 @@ class Estimator(NamedTuple):
         """Of the drift in stage `i`. A single stage has no error to show but itself."""
         j, s = (n.astype(like.dtype) + self.origin for n in (i - 1, last))
         unit = 1 / s
+        quarter = unit**2 / 4
 
         def cumulative(j):
             # Zero at both ends. The factor 2 − x² makes the average smooth at the last
             # stage, and the exponential at the first.
             x = j * unit
-            ends = x * ((s - j) ** 2 - 0.25) * unit**2 * ((1 + x) ** 2 - unit**2 / 4)
+            ends = x * (((s - j) * unit) ** 2 - quarter) * ((1 + x) ** 2 - quarter)
             tilt = 1 if self.origin == 0 else jnp.exp(self.friction * x / 2)
             return ends * (2 - x * x) * tilt
 

@@ -39,4 +39,4 @@ def test_a_nan_of_either_sign_is_the_peak_wherever_it_is(size):
         for bad in (np.nan, -np.nan, -np.inf):
             x = np.ones(size, np.float32)
             x[index] = bad
-            assert _peaks(x, np.full_like(x, -2)).tolist() == [[np.inf], [2]]
+            assert np.array(_peaks(x, np.full_like(x, -2))).tolist() == [[np.inf], [2]]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..._base import loops, tree
-from ..._base.types import Count, Flag, Y
+from ..._base.types import Count, Flag, Scalar, Y
 from ..._control.safeguard import AbstractSafeguard
 from ..._control.trial import Trial
 from . import noise
@@ -19,6 +19,14 @@ from .noise import Noise
 
 # Each probe follows the noise through one more coupling.
 _MAX_PROBES = 8
+
+
+class Excess(NamedTuple):
+    """The error beyond an allowance: in each entry, its largest, and what may pass."""
+
+    entries: Y
+    largest: Scalar
+    passes: Scalar
 
 
 class AbstractErrorTest(AbstractSafeguard):
@@ -29,14 +37,11 @@ class AbstractErrorTest(AbstractSafeguard):
         """Whether the error exceeds `noise.direct`, and the finding if it does not."""
 
     @abc.abstractmethod
-    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> tuple[Flag, Y]:
-        """Whether it exceeds the `allowance`, and by how much in each entry.
-
-        `at_start` is the slope at the piece's start.
-        """
+    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Excess:
+        """`at_start` is the slope at the piece's start."""
 
     @abc.abstractmethod
-    def conclude(self, trial: Trial, at_start: Y, excess: Y) -> PyTree:
+    def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> PyTree:
         """The finding, from the last `excess`."""
 
     def finding(self, trial: Trial) -> tuple[PyTree, Count | int]:
@@ -51,7 +56,7 @@ class _Probes(NamedTuple):
     allowance: Noise
     # The noise that the last probe saw pass to entries that have none of their own.
     passed: Y
-    excesses: list[Y]
+    excesses: list[Excess]
 
 
 def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
@@ -68,14 +73,17 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
         if random:
             found = noise.followed(trial, allowance, at_start, slope, old.count - 1)
             allowance, passed = tree.where(first, (allowance, passed), found)
-        flags, excesses = zip(*(x.excess(trial, at_start, allowance) for x in tests))
-        pending = tree.any_of(map(jnp.logical_and, raised, flags))
+        excesses = [test.excess(trial, at_start, allowance) for test in tests]
+        pending = tree.any_of(
+            f & (x.largest > x.passes) for f, x in zip(raised, excesses)
+        )
         pending = pending & (old.count < _MAX_PROBES) & random
-        return _Probes(old.count + 1, pending, at_start, allowance, passed, [*excesses])
+        return _Probes(old.count + 1, pending, at_start, allowance, passed, excesses)
 
     def look() -> tuple[list[PyTree], Count]:
         zeros, direct = tree.zeros_like(trial.y0), trial.measure(noise.direct)
-        blank = [direct.coupled] * len(tests)
+        zero = trial.step.stepper.zero
+        blank = [Excess(direct.coupled, zero, zero)] * len(tests)
         init = _Probes(jnp.int32(0), wanted, zeros, direct, zeros, blank)
         init = tree.batched_with(init, trial.slope)
         last = (

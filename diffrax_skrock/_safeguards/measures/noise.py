@@ -62,6 +62,10 @@ def direct(trial: Trial) -> Noise:
     return Noise(own=own, coupled=zeros)
 
 
+def _reach(trial: Trial) -> Scalar:
+    return 2 * jnp.sqrt(1 + trial.planned_stiffness)
+
+
 def _carried(trial: Trial, kick: Y) -> Y:
     """In a field, stages carry noise from the noisier entries to the quieter ones.
 
@@ -69,7 +73,7 @@ def _carried(trial: Trial, kick: Y) -> Y:
     """
     layout, peaks = trial.layout, trial.measure(typical).peaks
     cells = np.array([np.prod(shape) for shape in layout.shapes], peaks.dtype)
-    reach = jnp.minimum(cells, 2 * jnp.sqrt(1 + trial.planned_stiffness))
+    reach = jnp.minimum(cells, trial.measure(_reach))
 
     def leaf(x, reach, peak):
         x, reach, peak = abs(x), reach.astype(x.real.dtype), peak.astype(x.real.dtype)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import jax.tree_util as jtu
 
 from ..._base import loops, tree
-from ..._base.types import Count, Flag, Y
+from ..._base.types import Count, Flag, Scalar, Y
 from ..._control.trial import Trial
 
 # A part of the chord narrower than 2^−this counts as a point.
@@ -17,13 +17,14 @@ _BISECTIONS = 24
 _SMOOTH = 0.3
 
 
-def has_kink(trial: Trial, at_start: Y, ratios: Y, wanted: Flag) -> tuple[Flag, Count]:
-    """In the entry with the largest error ratio. Also the evaluations spent.
+def has_kink(
+    trial: Trial, at_start: Y, ratios: Y, top: Scalar, wanted: Flag
+) -> tuple[Flag, Count]:
+    """In the entry with the largest error ratio, `top`. Also the evaluations spent.
 
     Only that entry is moved, since a switch that another entry throws makes a transient
     and not chatter.
     """
-    top = tree.peak(ratios)
     only = lambda ratio, x: jnp.where(ratio.astype(top.dtype) >= top, x, 0)
     way = jtu.tree_map(only, ratios, trial.chord)
     weights = tree.sign(way)

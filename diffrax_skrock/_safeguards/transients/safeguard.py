@@ -13,7 +13,7 @@ from ..._control.state import Kept
 from ..._control.step import STIFF, Progress, Step
 from ..._control.trial import Trial
 from ..measures import noise, tolerance
-from ..measures.look import AbstractErrorTest
+from ..measures.look import AbstractErrorTest, Excess
 from ..measures.noise import Noise
 from . import error
 from .kink import has_kink
@@ -92,17 +92,20 @@ class Transients(AbstractErrorTest):
         exceeds = exceeds & trial.passed & ~self._chatters(trial)
         return exceeds, _Finding(ratio, jnp.array(False), jnp.int32(0))
 
-    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> tuple[Flag, Y]:
+    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Excess:
         ratios = error.ratios(trial, at_start, allowance)
         ratios = tree.where(
             _is_of_stiffness(trial, at_start), ratios, tree.zeros_like(ratios)
         )
-        return tree.peak(ratios) > _goal(trial), ratios
+        return Excess(ratios, tree.peak(ratios), _goal(trial))
 
-    def conclude(self, trial: Trial, at_start: Y, excess: Y) -> _Finding:
-        ratio = tree.peak(excess)
+    def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> _Finding:
+        ratio = excess.largest
         return _Finding(
-            ratio, *has_kink(trial, at_start, excess, trial.passed & (ratio > 1))
+            ratio,
+            *has_kink(
+                trial, at_start, excess.entries, ratio, trial.passed & (ratio > 1)
+            ),
         )
 
 
@@ -126,20 +129,26 @@ def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
     A solver that leaves transients to its damping counts it only in a divided step, or
     beside a sign of instability.
     """
-    secant, damped, growth = _secant(trial, at_start), trial.plan.damped, trial.growth
-    steepness = jnp.maximum(trial.stiffness, secant)
-    stiff = steepness > jnp.where(damped, _RESOLVED, jnp.full_like(secant, STIFF))
+    (fall, length), damped, growth = (
+        _secant(trial, at_start),
+        trial.plan.damped,
+        trial.growth,
+    )
+    least = jnp.where(damped, _RESOLVED, jnp.full_like(fall, STIFF))
+    stiff = (trial.stiffness > least) | (fall > least * length)
     if trial.step.options.damps:
         return stiff
-    steeper_inside = secant > jnp.maximum(2 * trial.stiffness, STIFF)
+    steeper_inside = fall > jnp.maximum(2 * trial.stiffness, STIFF) * length
     by_error = growth.state_doubled & (growth.error_beyond_noise > growth.state / 8)
     return stiff & (damped | steeper_inside | jnp.any(by_error))
 
 
-def _secant(trial: Trial, at_start: Y) -> Scalar:
-    """The h·ρ along the chord. A saturating drift is steep only between the ends."""
+def _secant(trial: Trial, at_start: Y) -> list[Scalar]:
+    """The h·ρ along the chord, as the slope's fall over the chord's length.
+
+    A saturating drift is steep only between the ends.
+    """
     units = tree.reciprocal(tolerance.scales(trial))
     chord = trial.layout.scale(units, trial.chord)
     fall = trial.layout.scale(units, tree.sub(at_start, trial.slope))
-    product, square = tree.dots((fall, chord), (chord, chord))
-    return product * tree.reciprocal(square)
+    return tree.dots((fall, chord), (chord, chord))
