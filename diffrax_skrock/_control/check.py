@@ -92,6 +92,7 @@ def check(
         safeguards=safeguards,
         at=at,
         plan=plan,
+        is_first_try=attempt.number == 0,
         equation=piece,
         coefficients=coefficients,
         outcome=out,

@@ -63,9 +63,9 @@ def estimated(
     `ample` changes no plan, and need not settle.
     """
     (time, y), noisy = site, step.stepper.equation.is_random
-    weight = (_NOISY_REFRESH if noisy else _REFRESH) / max(tree.size(y), 1) ** 0.5
-    weight = weight * tree.reciprocal(jnp.max(growth.error, initial=0))
-    weights = jnp.where(from_error, tree.reciprocal(growth.error), weight)
+    dilution = max(tree.size(y), 1) ** 0.5 / (_NOISY_REFRESH if noisy else _REFRESH)
+    diluted = dilution * jnp.max(growth.error, initial=0)
+    weights = tree.reciprocal(jnp.where(from_error, growth.error, diluted))
     start = step.options.layout.scale(weights, tree.finite_part(error))
     if old.direction is not None:
         start = tree.add(start, old.direction)
@@ -94,12 +94,10 @@ def checked(
     return tree.when(wanted, lambda: iterate()._replace(direction=None), old)
 
 
-def reported(step: Step, stiffness: Scalar, estimate: Estimate) -> Scalar:
-    """`SolverState.spectral_radius`, at the end of the step."""
+def reported(step: Step, stiffness: Scalar, estimate: Scalar) -> Scalar:
+    """`SolverState.spectral_radius`, from the h·ρ to plan for and the last estimate."""
     options, old = step.options, step.state.spectral_radius
-    new = stiffness / step.h
+    new = (stiffness if options.estimates else estimate) / step.h
     if options.bound is not None:
         new = options.bound(step.time(0), step.start.y)
-    elif not options.estimates:
-        new = jnp.where(estimate.cost > 0, estimate.radius / step.h, old)
     return jnp.where(step.h > 0, new, old)

@@ -46,7 +46,8 @@ class Attempt(NamedTuple):
     refusal: FAILURES
     # Under `vmap`, a lane whose step is done goes through the motions of another piece.
     pending: Flag
-    # Whether it has no length, and is only taken for the ρ at its end.
+    # Of the step's tries. Number −1 has no length, and is taken for the ρ at its end.
+    number: Count
     empty: Flag
     # The last try, and whether a safeguard rejected that.
     last: Plan

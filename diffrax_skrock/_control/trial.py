@@ -31,6 +31,7 @@ class Trial:
     safeguards: list[AbstractSafeguard]
     at: Progress
     plan: Plan
+    is_first_try: Flag
     equation: Equation
     coefficients: MethodCoefficients
     outcome: Outcome

@@ -10,7 +10,6 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
-from jaxtyping import Array, Complex
 
 from .._base import loops, tree
 from .._base.types import Count, Flag, Scalar, Y
@@ -33,7 +32,8 @@ _PRODUCTS = 4
 class _Pair(NamedTuple):
     """An eigenvalue of h times the Jacobian, off the real axis; or zero."""
 
-    value: Complex[Array, ""]
+    real: Scalar
+    imag: Scalar
     # Its residual over its imaginary part. Unless that is small, it may be the mean of
     # several pairs, or stand for a chain of real modes.
     doubt: Scalar
@@ -46,8 +46,6 @@ class Oscillation(AbstractSafeguard):
     age: Count
     # The spurious log growth of this step's pieces at the top level.
     growth: Scalar
-    # Whether the level may still fall in this step.
-    relaxes: Flag
 
     reads_error: ClassVar[bool] = True
 
@@ -58,7 +56,7 @@ class Oscillation(AbstractSafeguard):
 
     @classmethod
     def init(cls, step: Step, kept: Kept) -> Self:
-        return cls(kept.level, kept.age, step.stepper.zero, kept.level > 0)
+        return cls(kept.level, kept.age, step.stepper.zero)
 
     @property
     def longest(self) -> Scalar:
@@ -71,7 +69,7 @@ class Oscillation(AbstractSafeguard):
     def judge(self, trial: Trial) -> tuple[Verdict, "Oscillation"]:
         growth = trial.growth
         grows = growth.doubled_by_error(trial.plan.share, self.age) | (self.growth > 0)
-        wanted = trial.passed & (grows | self.relaxes)
+        wanted = trial.passed & (grows | (trial.is_first_try & (self.level > 0)))
         new, incurable, cost = tree.when(
             wanted,
             lambda: _examine(trial, self),
@@ -103,18 +101,18 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count]:
     unit = tree.reciprocal(jnp.max(trial.growth.error))
     error, travel = tree.scale(unit, error), tree.scale(unit, trial.travel)
     pair = _complex_pair(jacobian, y, error, travel, trial.found)
-    p = plan.share.astype(pair.value.dtype) * pair.value
+    p = jax.lax.complex(plan.share * pair.real, plan.share * pair.imag)
     gain = stepper.method._log_gain(trial.coefficients, p) / plan.share
     # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
-    spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(pair.value.real, 0)
-    spurious = jnp.where(pair.value.imag > 0, spurious, 0)
+    spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(pair.real, 0)
+    spurious = jnp.where(pair.imag > 0, spurious, 0)
 
     # Level 1 only watches the pair, if a step cannot be divided.
     top = min(max(stepper.max_pieces.bit_length() - 2, 1), _TOP_LEVEL)
     # Pieces shorter than any cure have met the tolerance, so their growth is true.
     grown = jnp.any(trial.growth.state_doubled) | trial.growth.error_dwarfs_state
     grown = grown & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
-    level = _level(old.level, age, pair, spurious, top, grown, old.relaxes)
+    level = _level(old.level, age, pair, spurious, top, grown, trial.is_first_try)
     restarts = (level > old.level) | ((old.level > 0) & ~(spurious > 0))
 
     # A pair that passes within a step counts only for the pieces that it lasts.
@@ -122,7 +120,7 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count]:
     lasts = likely & (old.level >= top) & (spurious > 0)
     now = jnp.where(lasts, old.growth + spurious * plan.share, 0)
     earlier = jnp.where(age > 1, spurious * (age - 1).astype(gain.dtype), 0)
-    new = Oscillation(level, jnp.where(restarts, 1, age), now, relaxes=jnp.array(False))
+    new = Oscillation(level, jnp.where(restarts, 1, age), now)
     incurable = lasts & (now + earlier > _SEVERE)
     return new, incurable, jnp.int32(_PRODUCTS * jacobian.cost)
 
@@ -140,13 +138,13 @@ def _level(
 
     If the solution has `grown`, that makes up for doubt about the pair.
     """
-    age, p = age.astype(spurious.dtype), pair.value
+    age = age.astype(spurious.dtype)
     certain, amplified = pair.doubt < _CERTAIN, spurious > 0
-    pieces = p.imag**2 / (jnp.abs(p.real) + _NOTABLE / age)
+    pieces = pair.imag**2 / (jnp.abs(pair.real) + _NOTABLE / age)
     needed = jnp.ceil(jnp.log2(jnp.clip(pieces, 1, 2**top))).astype(jnp.int32)
     matters = (spurious * age > _SEVERE) | (spurious > _NOTABLE)
     rises = matters & (certain | grown) & (level < top)
-    falls = relaxes & ~amplified & ((needed < level) | ~certain)
+    falls = relaxes & (level > 0) & ~amplified & ((needed < level) | ~certain)
     lowered = level - falls.astype(jnp.int32)
     return jnp.where(rises, jnp.maximum(needed, level + 1), lowered)
 
@@ -181,11 +179,11 @@ def _complex_pair(
         mild = (imag < 2) & (square < 0.2 * rate * imag * jnp.minimum(imag, 1))
         doubt = jnp.where(mild, 0, jnp.sqrt(square) / imag)
         found = odd & (imag > 30 * round_off * jnp.abs(real)) & (abs(skew) < 0.01)
-        pair = _Pair(value=jax.lax.complex(real, imag), doubt=doubt)
+        pair = _Pair(real, imag, doubt)
         best = tree.where(found & (doubt < best.doubt), pair, best)
         return n + 1, u, tree.where(odd, jv, ju), best
 
     zero = jnp.zeros_like(radius)
-    pair = _Pair(value=jax.lax.complex(zero, zero), doubt=zero + 1)
+    pair = _Pair(zero, zero, doubt=zero + 1)
     init = tree.batched_with((jnp.int32(0), error, error, pair), error)
     return loops.while_loop(lambda c: c[0] < _PRODUCTS, project, init)[3]

@@ -31,12 +31,13 @@ class Poles(AbstractSafeguard):
         own = trial.measure(noise.direct).own
         crossing = tree.peak(_crossings(trial, own))
         wanted = trial.passed & (crossing > 0)
-        pole = tree.when(wanted, lambda: _has_pole(trial, own, crossing), wanted)
+        look = lambda: (_has_pole(trial, own, crossing), jnp.int32(2))
+        pole, cost = tree.when(wanted, look, (jnp.array(False), jnp.int32(0)))
         verdict = Verdict(
             rejects=pole,
             longest=jnp.where(pole, pieces.restarted(trial), 1),
             failure=first_failure((pole, FAILURES.abrupt)),
-            cost=2 * wanted.astype(jnp.int32),
+            cost=cost,
         )
         return verdict, self
 

@@ -52,8 +52,9 @@ class Walls(AbstractErrorTest):
         new, shorter = self, bounced
         if self.peak is not None:
             wanted = bounced | (trial.valid & ~trial.passed)
-            at_end = jnp.where(trial.passed, trial.found, 0), jnp.int32(0)
-            met, more = tree.when(wanted, lambda: _wall(trial, bounced, wanted), at_end)
+            nothing = step.stepper.zero, jnp.int32(0)
+            met, more = tree.when(wanted, lambda: _wall(trial, bounced), nothing)
+            met = jnp.where(trial.passed, jnp.maximum(met, trial.found), met)
             needed = step.options.estimator.safety * met
             usual = jnp.where(bounced, trial.planned, 2 * trial.planned)
             hold = jnp.where(needed > jnp.maximum(usual, STIFF), _HOLD, self.hold)
@@ -110,7 +111,7 @@ def _first_rebounds(trial: Trial) -> Y:
     return _rebounds(trial, opening, direct)
 
 
-def _wall(trial: Trial, bounced: Flag, wanted: Flag) -> tuple[Scalar, Count]:
+def _wall(trial: Trial, bounced: Flag) -> tuple[Scalar, Count]:
     """The step's h·ρ at the wall that the piece `bounced` off or ended in. And the cost.
 
     Too few stages go deeper into a wall than the true path does, and a steep wall is far
@@ -122,18 +123,17 @@ def _wall(trial: Trial, bounced: Flag, wanted: Flag) -> tuple[Scalar, Count]:
         # The noise may have gone further than where it ends, against the drift's push.
         further = jnp.minimum(abs(travel), abs(typical)).astype(y0.dtype)
         thrown = y0 + kick - jnp.sign(travel) * further
-        return thrown, jnp.where(rebound > 0, travel, 0)
+        return thrown, jnp.where(rebound > 0, jnp.sign(travel), 0)
 
     motion = trial.outcome.kick, typical.kick, trial.travel, _first_rebounds(trial)
     thrown, push = tree.map_to_several(2, leaf, trial.y0, *motion)
     thrown = trial.equation.confine(1, thrown, end)
     y, way = tree.where(bounced, (thrown, push), (end, trial.mode))
-    size, distance = tree.maxima(way, trial.chord)
-    way, jacobian = tree.scale(tree.reciprocal(size), way), trial.step.jacobian(time)
-    spread = jtu.tree_map(jnp.multiply, way, typical.kick)
+    jacobian = trial.step.jacobian(time)
 
     def retreat(carry):
         y, _, _, n = carry
+        spread = jtu.tree_map(jnp.multiply, way, typical.kick)
         slope, image = tree.finite_part(jacobian.apply(y, way))
         force, rise, square, variance = tree.dots(
             (way, slope), (way, image), (way, way), (spread, spread)
@@ -149,7 +149,8 @@ def _wall(trial: Trial, bounced: Flag, wanted: Flag) -> tuple[Scalar, Count]:
         )
 
     # Only unstable stages end beyond the reach of the noise, and that is no wall.
-    reached = wanted & (bounced | jnp.any(distance <= NOISE_MARGIN * typical.peaks))
-    init = tree.batched_with((y, 0 * trial.planned, reached, jnp.int32(0)), y)
+    near = jnp.any(tree.peak(trial.chord) <= NOISE_MARGIN * typical.peaks)
+    reached = bounced | (near & trial.valid & ~trial.passed)
+    init = tree.batched_with((y, trial.step.stepper.zero, reached, jnp.int32(0)), y)
     _, stiffness, _, n = loops.while_loop(lambda carry: carry[2], retreat, init)
     return stiffness, n * jacobian.cost

@@ -22,7 +22,7 @@ class Estimator(NamedTuple):
     friction: ScalarLike = 0.0
 
     def weight(self, i: Count, last: Count, like: Scalar) -> Scalar:
-        """Of the drift in stage `i`. A single stage has no error to show but itself."""
+        """Of the drift in stage `i`."""
         j, s = (n.astype(like.dtype) + self.origin for n in (i - 1, last))
         unit = 1 / s
         quarter = unit**2 / 4
@@ -35,5 +35,4 @@ class Estimator(NamedTuple):
             tilt = 1 if self.origin == 0 else jnp.exp(self.friction * x / 2)
             return ends * (2 - x * x) * tilt
 
-        weight = cumulative(j + 0.5) - cumulative(jnp.maximum(j - 0.5, 0))
-        return jnp.where(last > 1, weight, 1)
+        return cumulative(j + 0.5) - cumulative(jnp.maximum(j - 0.5, 0))

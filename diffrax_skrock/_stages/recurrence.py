@@ -95,8 +95,8 @@ def noting_sweep(
         return 0 * mu if estimator is None else estimator.weight(i, last, mu) / mu
 
     # The carry is K_{i−2} and D_{i−1}, so that XLA can update both in place.
-    def body(i, carry):
-        value, increment, total, gain_before, notes = carry
+    def body(before, carry):
+        (value, increment, total, gain_before, notes), i = carry, before + 1
         (mu, beta, c), runs = coefficients(i), i <= last
         # Under `vmap` all lanes loop alike, and one that is past `last` stands still.
         k = Stage(tree.where(runs, tree.add(value, increment), value), increment)
@@ -105,17 +105,19 @@ def noting_sweep(
             weight = jnp.where(runs, gain_before - gain * beta, 0)
             total = tree.axpy(weight, increment, total)
         increment = tree.where(runs, _next_increment(drift, mu, beta, c, k), increment)
-        return k.value, increment, total, gain, note(i - 1, k, notes)
+        return k.value, increment, total, gain, note(before, k, notes)
 
     total, gain = None, gain_of(one, coefficients(one)[0])
     if estimator is not None:
+        # A single stage has no error to show but itself.
+        gain = jnp.where(last > 1, gain, 1)
         noise = estimator.noise
         total = (
             tree.zeros_like(first.value) if noise is None else tree.scale(-gain, noise)
         )
     init = (first.previous_value, first.increment, total, gain, notes)
     value, increment, total, gain, notes = jax.lax.fori_loop(
-        one + 1, eqxi.unvmap_max(last) + 1, body, init
+        one, eqxi.unvmap_max(last), body, init
     )
     if total is not None:
         # Scaled so that the last increment counts once, as it does in the last stage.

@@ -22,6 +22,7 @@ def fewest_stages(
 
     def narrow(carry):
         low, high, s = carry
+        s = jnp.clip(s, low, high)
         # Probing a neighbouring pair ends the search at once when the guess is right.
         fewer, own = jax.vmap(length)(
             jnp.maximum(s - jnp.array([1, 0], s.dtype), least)
@@ -31,8 +32,8 @@ def fewest_stages(
         low = jnp.where(below, low, jnp.where(at, s, jnp.minimum(s + 1, high)))
         # Every method's length is about proportional to s².
         s = jnp.ceil(s.astype(stiffness.dtype) * jnp.sqrt(stiffness / own))
-        return low, high, jnp.clip(jnp.minimum(s, most).astype(jnp.int32), low, high)
+        return low, high, jnp.minimum(s, most).astype(jnp.int32)
 
-    init = (jnp.int32(least), jnp.int32(most), jnp.clip(guess, least, most))
+    init = (jnp.int32(least), jnp.int32(most), guess)
     init = tree.batched_with(init, stiffness)
     return jax.lax.while_loop(lambda carry: carry[0] < carry[1], narrow, init)[1]

@@ -84,7 +84,7 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
         zeros, direct = tree.zeros_like(trial.y0), trial.measure(noise.direct)
         zero = trial.step.stepper.zero
         blank = [Excess(direct.coupled, zero, zero)] * len(tests)
-        init = _Probes(jnp.int32(0), wanted, zeros, direct, zeros, blank)
+        init = _Probes(jnp.int32(0), jnp.array(True), zeros, direct, zeros, blank)
         init = tree.batched_with(init, trial.slope)
         last = (
             loops.while_loop(lambda x: x.pending, probe, init)

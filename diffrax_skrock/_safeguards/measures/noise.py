@@ -63,7 +63,7 @@ def direct(trial: Trial) -> Noise:
 
 
 def _reach(trial: Trial) -> Scalar:
-    return 2 * jnp.sqrt(1 + trial.planned_stiffness)
+    return jnp.sqrt(4 + 4 * trial.planned_stiffness)
 
 
 def _carried(trial: Trial, kick: Y) -> Y:

@@ -27,14 +27,14 @@ def has_kink(
     """
     only = lambda ratio, x: jnp.where(ratio.astype(top.dtype) >= top, x, 0)
     way = jtu.tree_map(only, ratios, trial.chord)
-    weights = tree.sign(way)
+    along = lambda slope: tree.dot(tree.sign(way), slope)
 
     # The bracket is two fractions of the chord, and the slopes there along it. The first
     # probe is at the chord's end, and the others bisect.
     def halve(carry):
         (a, b, left, right), (older, old), _, n = carry
         at = jnp.where(n == 0, b, (a + b) / 2)
-        slope = tree.dot(weights, trial.probe(tree.axpy(at, way, trial.y0)))
+        slope = along(trial.probe(tree.axpy(at, way, trial.y0)))
         lower = (n == 0) | (slope <= 0)
         a, b, left, right = tree.where(
             lower, (a, at, left, slope), (at, b, slope, right)
@@ -42,7 +42,7 @@ def has_kink(
         abrupt = (left > 0) & (right <= 0) & (left - right > _SMOOTH * older)
         return (a, b, left, right), (old, left - right), abrupt, n + 1
 
-    first = tree.dot(weights, at_start)
+    first = along(at_start)
     zero = jnp.zeros_like(first)
     init = (zero, zero + 1, first, zero), (zero, zero), wanted, jnp.int32(0)
     pending = lambda carry: carry[2] & (carry[3] <= _BISECTIONS)
