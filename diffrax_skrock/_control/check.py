@@ -1,131 +1,166 @@
 """The core's own checks of a piece: that it is finite, in the domain, and stable."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from .._base import tree
-from .._base.types import Flag, Scalar
+from .._base.types import Flag, Scalar, Y
 from .._equation.equation import Equation
 from .._stages.method import Outcome
 from . import pieces, radius
-from .growth import Growth, Reference
+from .carry import Carry
+from .growth import Growth
+from .pieces import Choice
 from .power_iteration import Estimate, is_settled
-from .safeguard import AbstractSafeguard, Verdict
+from .safeguard import Verdict
 from .state import FAILURES, first_failure
-from .step import Attempt, Progress, Step
+from .step import Step
 from .trial import Trial
 
 # Up to this many times the stages' limit, more stages are cheaper than shorter pieces.
 _LEAP = 4
+# Stages may be chosen for exactly their limit, so round-off must not put them over it.
+_ROUNDING = 1.001
+
+
+class _End(NamedTuple):
+    # The fraction of the step, and the state.
+    site: tuple[Scalar, Y]
+    # A vector in which an unstable mode would show.
+    error: Y
+    growth: Growth
+    # Whether the piece was wanted, is finite and is in the domain.
+    valid: Flag
+
+
+class _Stability(NamedTuple):
+    # The whole step's h f at the piece's end.
+    slope: Y
+    site: tuple[Scalar, Y]
+    estimate: Estimate
+    beyond_limit: Flag
+    # Where no redo could help.
+    refusal: FAILURES
 
 
 def check(
-    step: Step,
-    at: Progress,
-    attempt: Attempt,
-    piece: Equation,
-    out: Outcome,
-    old: Estimate,
-    reference: Reference,
-    safeguards: list[AbstractSafeguard],
-) -> tuple[Trial, Verdict, Estimate]:
-    options, whole, plan = step.options, step.stepper.equation, attempt.plan
-    coefficients, share = step.stepper.coefficients(plan), plan.share
-    planned = attempt.stiffness if options.adapts else coefficients.limit
-    error = radius.error_of(step, out)
-    growth = Growth(*options.layout.peaks(out.end.y, error, out.kick), reference)
-
-    time = jnp.where(share >= at.left, whole.closing, step.time(1 - at.left + share))
+    step: Step, carry: Carry, choice: Choice, piece: Equation, out: Outcome
+) -> tuple[Trial, Verdict]:
+    at, plan, options = carry.at, choice.plan, step.options
+    coefficients, error = step.stepper.coefficients(plan), radius.error_of(step, out)
+    growth = Growth(*options.layout.peaks(out.end.y, error, out.kick), carry.reference)
     inside, y1 = piece.contains(1, out.end.y), piece.confine(1, out.end.y, at.point.y)
     if out.end.shown is not None:
         inside = inside & piece.contains(1, out.end.shown)
-    finite = growth.is_finite
-    runs = attempt.pending & (attempt.refusal == FAILURES.none)
-    valid = runs & ~attempt.empty & finite & inside
+    valid = choice.runs & ~carry.empty & growth.is_finite & inside
 
-    steps = 1 if options.estimates else step.state._memory.kept.age
-    from_error = valid & (growth.doubled_by_error(share, steps) | attempt.objected)
+    time = step.time(1 - at.left + plan.share)
+    time = jnp.where(plan.share >= at.left, step.stepper.equation.closing, time)
+    end = _End((time, y1), error, growth, valid)
     if options.estimates:
-        site, most = (time, y1), options.estimator.max_iterations
-        ample = attempt.demanded / options.estimator.safety
-        slope, new = radius.estimated(
-            step,
-            old,
-            site,
-            error,
-            growth,
-            from_error=from_error,
-            least=jnp.where(attempt.empty & (step.state.stages == 0), most, 1),
-            ample=ample,
-            wanted=valid | (runs & attempt.empty),
-        )
-        # An error of slow modes leads the iteration away from the stiffest.
-        misled = from_error & (jnp.maximum(new.radius, ample) < old.radius)
-        new = tree.where(misled, old._replace(cost=new.cost), new)
-        over = share * new.radius > 1.001 * coefficients.limit
+        found = _with_estimated_radius(step, carry, choice, end)
     else:
-        site, slope = radius.last_stage(step, at, share, out), whole.drift(time, y1)
-        new = radius.checked(step, old, site, error, growth, from_error)
-        # A safeguard may have rejected the last try for this same instability.
-        last = attempt.last
-        before = step.stepper.coefficients(last).limit / last.share
-        covered = jnp.where(attempt.objected, before, coefficients.limit / share)
-        assert new.grows is not None
-        over = from_error & ~new.grows & (new.radius > 1.001 * covered)
+        found = _with_given_radius(step, carry, choice, end, out)
 
-    over = valid & over
-    if options.estimates:
-        # A ρ beyond `max_stages` that is not falling belongs to no singular point.
-        needed = options.estimator.safety * new.radius
-        falls = (needed < planned) & ~is_settled(planned, needed)
-        stays = valid & pieces.starts_beyond_capacity(step, at, planned) & ~falls
-        refusal = FAILURES.where(stays, FAILURES.too_stiff, attempt.refusal)
-    elif options.bound is not None:
-        small = over & (new.radius > 1.05 * step.h * options.bound(*site))
-        refusal = FAILURES.where(small, FAILURES.bound_too_small, attempt.refusal)
-    else:
-        refusal = FAILURES.where(over, FAILURES.too_few_stages, attempt.refusal)
-    allowed = (refusal == FAILURES.none) & ~attempt.empty
-
-    slope = tree.scale(share, slope)
+    judged = (found.refusal == FAILURES.none) & ~carry.empty
+    slope = tree.scale(plan.share, found.slope)
     trial = Trial(
         step=step,
-        safeguards=safeguards,
+        safeguards=carry.safeguards,
         at=at,
         plan=plan,
-        is_first_try=attempt.number == 0,
+        is_first_try=carry.counts.tries == 0,
         equation=piece,
         coefficients=coefficients,
         outcome=out,
         growth=growth,
         slope=slope if out.forcing is None else tree.add(slope, out.forcing),
-        site=site,
-        planned=planned,
-        found=new.radius,
-        mode=new.direction,
-        valid=valid & allowed,
-        passed=valid & allowed & ~over,
+        site=found.site,
+        planned=choice.stiffness if options.adapts else coefficients.limit,
+        found=found.estimate.radius,
+        mode=found.estimate.direction,
+        valid=judged & valid,
+        passed=judged & valid & ~found.beyond_limit,
     )
     cause = first_failure(
-        (~allowed, refusal),
-        (over, FAILURES.too_stiff),
-        (~finite, FAILURES.nonfinite),
+        (~judged, found.refusal),
+        (found.beyond_limit, FAILURES.too_stiff),
+        (~growth.is_finite, FAILURES.nonfinite),
         (~inside, FAILURES.left_domain),
     )
-    stiffer, shorter = _remedies(trial, over & allowed, ~valid & allowed)
-    cost = 0 if options.estimates else 1
-    verdict = Verdict(cause != FAILURES.none, stiffer, shorter, cause, cost=cost)
-    return trial, verdict, new
+    stiffer, shorter = _remedy(trial, judged & found.beyond_limit)
+    shorter = jnp.where(judged & ~valid, pieces.restarted(trial), shorter)
+    rejects, cost = cause != FAILURES.none, found.estimate.cost
+    return trial, Verdict(rejects, stiffer, shorter, failure=cause, cost=cost)
 
 
-def _remedies(trial: Trial, over: Flag, broken: Flag) -> tuple[Scalar, Scalar]:
-    """The stiffness and the share for a piece that is `over` its limit, or `broken`."""
+def _with_estimated_radius(
+    step: Step, carry: Carry, choice: Choice, end: _End
+) -> _Stability:
+    """ρ is estimated at the end of every piece."""
+    estimator, plan = step.options.estimator, choice.plan
+    from_error = end.valid & (end.growth.doubled_by_error(plan.share) | carry.objected)
+    old = Estimate.unknown(carry.direction, carry.radius)
+    is_first = carry.empty & (step.state.stages == 0)
+    ample = choice.demanded / estimator.safety
+    slope, new = radius.iterated(
+        step,
+        old,
+        end.site,
+        end.error,
+        end.growth,
+        from_error=from_error,
+        least=jnp.where(is_first, estimator.max_iterations, 1),
+        ample=ample,
+        wanted=end.valid | (choice.runs & carry.empty),
+    )
+    # An error of slow modes leads the iteration away from the stiffest.
+    misled = from_error & (jnp.maximum(new.radius, ample) < old.radius)
+    new = tree.where(misled, old._replace(cost=new.cost), new)
+    limit = step.stepper.coefficients(plan).limit
+    beyond_limit = end.valid & (plan.share * new.radius > _ROUNDING * limit)
+
+    # A ρ beyond `max_stages` that is not falling belongs to no singular point.
+    needed = estimator.safety * new.radius
+    falls = (needed < choice.stiffness) & ~is_settled(choice.stiffness, needed)
+    stays = end.valid & choice.starts_beyond_capacity & ~falls
+    refusal = FAILURES.where(stays, FAILURES.too_stiff, choice.refusal)
+    return _Stability(slope, end.site, new, beyond_limit, refusal)
+
+
+def _with_given_radius(
+    step: Step, carry: Carry, choice: Choice, end: _End, out: Outcome
+) -> _Stability:
+    """A bound or an integer `stages` is trusted until something goes wrong."""
+    bound, plan, steps = step.options.bound, choice.plan, step.state._memory.kept.age
+    doubled = end.growth.doubled_by_error(plan.share, steps)
+    wanted = end.valid & (doubled | carry.objected)
+    site = radius.last_stage(step, carry.at, plan.share, out)
+    old = Estimate.unknown(None, carry.radius)
+    new = radius.of_error(step, old, site, end.error, end.growth, wanted)
+
+    # A safeguard may have rejected the last try for this same instability.
+    blamed = tree.where(carry.objected, carry.plan, plan)
+    limit = step.stepper.coefficients(blamed).limit
+    assert new.grows is not None
+    beyond_limit = wanted & ~new.grows & (blamed.share * new.radius > _ROUNDING * limit)
+    fails, cause = beyond_limit, FAILURES.too_few_stages
+    if bound is not None:
+        fails = beyond_limit & (new.radius > 1.05 * step.h * bound(*site))
+        cause = FAILURES.bound_too_small
+    refusal = FAILURES.where(fails, cause, choice.refusal)
+    slope, new = step.stepper.equation.drift(*end.site), new._replace(cost=new.cost + 1)
+    return _Stability(slope, site, new, beyond_limit, refusal)
+
+
+def _remedy(trial: Trial, beyond_limit: Flag) -> tuple[Scalar, Scalar]:
+    """The stiffness and the largest share with which to redo an unstable piece."""
     step, share = trial.step, trial.plan.share
     needed = step.options.estimator.safety * trial.found
     raised = trial.capped(needed)
     # Only a ρ that the path has met can refuse a step.
     raised = jnp.where(trial.at.pieces == 0, jnp.minimum(raised, step.capacity), raised)
     leapt = (share * trial.found > _LEAP * trial.coefficients.limit) | (raised < needed)
-    longest = jnp.where(over & leapt, tree.power_of_two(share) / 4, 1)
-    return jnp.where(over, raised, 0), jnp.where(
-        broken, pieces.restarted(trial), longest
-    )
+    longest = jnp.where(beyond_limit & leapt, tree.power_of_two(share) / 4, 1)
+    return jnp.where(beyond_limit, raised, 0), longest

@@ -1,6 +1,6 @@
 """Watches the size of each leaf and of its error, which an instability would double."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -17,11 +17,8 @@ _NOTABLE = 0.02
 _SLACK = 8
 
 
-class Reference(NamedTuple):
-    """The largest entry in each leaf of the state and the error, when it last doubled."""
-
-    state: Float[Array, " leaves"]
-    error: Float[Array, " leaves"]
+# The largest entry in each leaf of the state and of the error, when it last doubled.
+Reference: TypeAlias = Float[Array, "2 leaves"]
 
 
 class Growth(NamedTuple):
@@ -45,11 +42,11 @@ class Growth(NamedTuple):
     @property
     def largest(self) -> Float[Array, " leaves"]:
         """Each leaf's largest size before the piece, within a factor of two."""
-        return self.reference.state
+        return self.reference[0]
 
     @property
     def error_doubled(self) -> Bool[Array, " leaves"]:
-        return self.error > 2 * self.reference.error
+        return self.error > 2 * self.reference[1]
 
     @property
     def state_doubled(self) -> Bool[Array, " leaves"]:
@@ -79,9 +76,6 @@ class Growth(NamedTuple):
         """Once the piece is accepted."""
         state, error = self.reference
         lowered = jnp.clip(_SLACK * self.error, error / 2, error)
-        return Reference(
-            jnp.where(self.state > 2 * state, self.state, state),
-            jnp.where(
-                self.error_doubled, self.error, jnp.where(ends_step, lowered, error)
-            ),
-        )
+        kept = jnp.stack([state, jnp.where(ends_step, lowered, error)])
+        now = jnp.stack([self.state, self.error])
+        return jnp.where(now > 2 * self.reference, now, kept)

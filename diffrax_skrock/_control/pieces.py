@@ -1,10 +1,15 @@
 """The length of the next piece, and its stages."""
 
+from typing import NamedTuple
+
 import equinox.internal as eqxi
 import jax.numpy as jnp
 
 from .._base import tree
-from .._base.types import Count, Flag, Scalar
+from .._base.types import Flag, Scalar, ScalarLike
+from . import radius
+from .carry import Carry
+from .safeguard import merged
 from .state import FAILURES, first_failure
 from .step import Plan, Progress, Step
 from .trial import Trial
@@ -15,61 +20,68 @@ _RESOLVED = 0.5
 _SHORTEST = 2.0**-40
 
 
-def choose(
-    step: Step,
-    at: Progress,
-    stiffness: Scalar,
-    longest: Scalar,
-    *,
-    needs_reserve: Flag,
-    guess: Count,
-    pending: Flag,
-    empty: Flag,
-) -> tuple[Plan, FAILURES]:
-    """The next piece, and why it is refused if it is. If `empty`, it has no length."""
-    stepper, options = step.stepper, step.options
-    share, damped, too_stiff = stepper.zero + 1, jnp.array(False), jnp.array(False)
+class Choice(NamedTuple):
+    """A plan, and what it was made from."""
+
+    plan: Plan
+    # The h·ρ that it is for, how much of that a safeguard demanded, and the largest
+    # share that was asked for.
+    stiffness: Scalar
+    demanded: ScalarLike
+    longest: Scalar
+    # Whether the whole step would need more than `max_stages`.
+    starts_beyond_capacity: Flag
+    refusal: FAILURES
+    # Under `vmap` a lane that is done or refused still runs, with the fewest stages.
+    runs: Flag
+
+
+def choose(step: Step, carry: Carry) -> Choice:
+    stepper, options, at = step.stepper, step.options, carry.at
+    stiffness = radius.planned(step, at, carry.stiffness)
+    demand = merged(guard.demand(step, at, stiffness) for guard in carry.safeguards)
+    stiffness = jnp.maximum(stiffness, demand.stiffness)
+    longest = jnp.minimum(carry.longest, demand.longest)
+
+    share = stepper.zero + 1
+    damped = too_stiff = beyond = jnp.array(False)
     if options.adapts:
-        share, damped = _share(step, at, stiffness, longest, needs_reserve)
-        share = jnp.where(empty, 0, share)
+        beyond = (at.pieces == 0) & (stiffness > step.capacity)
+        share, damped = _share(step, carry, stiffness, longest, beyond)
         capacity = jnp.where(damped, step.damped_capacity, step.capacity)
         too_stiff = share * stiffness > capacity
     refusal = first_failure(
         (~(stiffness >= 0), FAILURES.invalid_bound), (too_stiff, FAILURES.too_stiff)
     )
 
-    # Under `vmap` a lane that is done or refused still runs, with the fewest stages.
-    runs = pending & (refusal == FAILURES.none) & (share > 0)
-    wanted = jnp.where(runs, share * stiffness, 0)
+    runs = carry.pending & (refusal == FAILURES.none)
+    wanted, guess = jnp.where(runs & (share > 0), share * stiffness, 0), carry.plan.size
     if options.shared:
         wanted, guess = eqxi.unvmap_max(wanted), eqxi.unvmap_max(guess)
-        damped = eqxi.unvmap_any(damped & runs)
+        damped = eqxi.unvmap_any(damped & runs & (share > 0))
     least = stepper.least_damping(damped)
-    size = stepper.method._size(wanted, least, guess, options.stages)
-    return Plan(share=share, damped=damped, size=size), refusal
+    plan = Plan(
+        share, damped, stepper.method._size(wanted, least, guess, options.stages)
+    )
+    return Choice(plan, stiffness, demand.stiffness, longest, beyond, refusal, runs)
 
 
 def _share(
-    step: Step, at: Progress, stiffness: Scalar, longest: Scalar, needs_reserve: Flag
+    step: Step, carry: Carry, stiffness: Scalar, longest: Scalar, beyond: Flag
 ) -> tuple[Scalar, Flag]:
     """At most `longest`, unless pieces are running out. Also whether it is damped."""
-    fitting = tree.power_of_two(step.damped_capacity / stiffness)
-    beyond = starts_beyond_capacity(step, at, stiffness)
+    left, fitting = carry.at.left, tree.power_of_two(step.damped_capacity / stiffness)
     if step.options.estimates:
-        # That may be the ρ of a singular point, which a short piece leaves behind.
+        # A ρ `beyond` capacity may be that of a singular point, which a piece leaves.
         fitting = jnp.where(beyond, _RESOLVED / stiffness, fitting)
         damped = (longest < 1) | beyond
     else:
         damped = (longest < 1) & ~beyond
     share = jnp.where(damped, jnp.minimum(jnp.maximum(longest, _SHORTEST), fitting), 1)
-    share = jnp.maximum(share, _rationed(step, at, needs_reserve))
+    share = jnp.maximum(share, _rationed(step, carry.at, carry.needs_reserve))
     # A remainder of under half a piece joins it.
-    joins = at.left <= jnp.clip(fitting, share, 1.5 * share)
-    return jnp.where(joins, at.left, share), damped
-
-
-def starts_beyond_capacity(step: Step, at: Progress, stiffness: Scalar) -> Flag:
-    return (at.pieces == 0) & (stiffness > step.capacity)
+    share = jnp.where(left <= jnp.clip(fitting, share, 1.5 * share), left, share)
+    return jnp.where(carry.empty, 0, share), damped
 
 
 def _rationed(step: Step, at: Progress, needs_reserve: Flag) -> Scalar:

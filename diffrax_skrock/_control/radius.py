@@ -45,7 +45,7 @@ def last_stage(
     return time, step.stepper.equation.confine(time, out.last[1], at.point.y)
 
 
-def estimated(
+def iterated(
     step: Step,
     old: Estimate,
     site: tuple[Scalar, Y],
@@ -80,7 +80,7 @@ def estimated(
     )
 
 
-def checked(
+def of_error(
     step: Step,
     old: Estimate,
     site: tuple[Scalar, Y],
@@ -90,7 +90,7 @@ def checked(
 ) -> Estimate:
     """If `wanted`, the h·ρ of the modes in the `error`. No vector is kept."""
     options = dict(from_error=wanted, least=1, ample=0, wanted=wanted)
-    iterate = lambda: estimated(step, old, site, error, growth, **options)[1]
+    iterate = lambda: iterated(step, old, site, error, growth, **options)[1]
     return tree.when(wanted, lambda: iterate()._replace(direction=None), old)
 
 

@@ -18,7 +18,7 @@ from .._stages.method import AbstractMethod, MethodCoefficients, Point
 from .jacobian import Jacobian, jacobian_of
 from .options import Options
 from .safeguard import AbstractSafeguard
-from .state import FAILURES, SolverState
+from .state import SolverState
 
 # Below this h·ρ a step has no stiff mode, and so no transient.
 STIFF = 1.0
@@ -34,24 +34,6 @@ class Plan(NamedTuple):
     damped: Flag
     # The method's `_size`: for most, the number of stages.
     size: Count
-
-
-class Attempt(NamedTuple):
-    """A plan, and what it was made from."""
-
-    plan: Plan
-    # The h·ρ that it is for, and how much of that a safeguard demanded.
-    stiffness: Scalar
-    demanded: ScalarLike
-    refusal: FAILURES
-    # Under `vmap`, a lane whose step is done goes through the motions of another piece.
-    pending: Flag
-    # Of the step's tries. Number −1 has no length, and is taken for the ρ at its end.
-    number: Count
-    empty: Flag
-    # The last try, and whether a safeguard rejected that.
-    last: Plan
-    objected: Flag
 
 
 class Progress(NamedTuple):
@@ -96,10 +78,6 @@ class Stepper(NamedTuple):
         """The largest h·ρ that so many stages allow a piece."""
         return self.method._capacity(stages, self.least_damping(damped))
 
-    def piece(self, at: Progress, share: Scalar) -> Equation:
-        whole = self.max_pieces == 1
-        return self.equation if whole else at.next_piece(self.equation, share)
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Step:
@@ -129,6 +107,10 @@ class Step:
     @property
     def damped_capacity(self) -> Scalar:
         return self.stepper.capacity(self.options.stages[-1], damped=True)
+
+    def piece(self, at: Progress, share: Scalar) -> Equation:
+        whole = self.stepper.equation
+        return at.next_piece(whole, share) if self.options.adapts else whole
 
     def time(self, fraction: ScalarLike) -> Scalar:
         return jnp.asarray(fraction, self.stepper.equation.h.dtype)

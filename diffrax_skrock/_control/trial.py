@@ -43,7 +43,7 @@ class Trial:
     # For the whole step's h: the stiffness as planned, and as last estimated.
     planned: Scalar
     found: Scalar
-    # The stiffest, unless ρ is given.
+    # The power vector, unless ρ is given.
     mode: Y | None
     # Whether it is finite and in the domain, and whether the core also accepts it.
     # Unless it has `passed`, a safeguard need not look at it.

@@ -64,7 +64,8 @@ def _piece(i: Count, params: _Replay, at: Progress) -> Progress:
     # Under `vmap`, a lane with no more pieces goes through the motions of a last one.
     over = i >= pieces
     start = at._replace(left=jnp.where(over, plan.share, at.left))
-    piece = stepper.piece(start, plan.share)
+    whole = stepper.equation
+    piece = whole if stepper.max_pieces == 1 else start.next_piece(whole, plan.share)
     # Only the last piece's sweeps are on record.
     rerun = i < pieces - 1 if stepper.max_pieces > 1 else None
     player = Player(stepper.method._anchors, params.trails, params.failed | over, rerun)

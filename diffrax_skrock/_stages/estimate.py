@@ -25,13 +25,13 @@ class Estimator(NamedTuple):
         """Of the drift in stage `i`."""
         j, s = (n.astype(like.dtype) + self.origin for n in (i - 1, last))
         unit = 1 / s
-        quarter = unit**2 / 4
 
         def cumulative(j):
             # Zero at both ends. The factor 2 − x² makes the average smooth at the last
             # stage, and the exponential at the first.
             x = j * unit
-            ends = x * (((s - j) * unit) ** 2 - quarter) * ((1 + x) ** 2 - quarter)
+            ends = x * (((s - j) ** 2 - 0.25) * unit * unit)
+            ends = ends * (((s + j) ** 2 - 0.25) * unit * unit)
             tilt = 1 if self.origin == 0 else jnp.exp(self.friction * x / 2)
             return ends * (2 - x * x) * tilt
 

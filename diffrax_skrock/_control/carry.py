@@ -1,0 +1,136 @@
+"""What the loop over pieces carries, from a `SolverState` and back to one."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.tree_util as jtu
+
+from .._autodiff.reversal import Trail
+from .._base import tree
+from .._base.types import Count, Flag, Scalar, Y
+from .._stages.method import Outcome
+from . import radius
+from .growth import Reference
+from .safeguard import AbstractSafeguard
+from .state import FAILURES, Memory, Statistics, first_failure
+from .step import Plan, Progress, Record, Step
+
+
+class Counts(NamedTuple):
+    # From −1, if the step opens with an empty piece whose end gives the first ρ.
+    tries: Count
+    # Evaluations in the stages, for a method's forcing, and for checks.
+    stages: Count
+    forcing: Count
+    checks: Count
+    unresolved: Count
+
+
+class Carry(NamedTuple):
+    at: Progress
+    # The last estimate of h·ρ at a point of the path, and the next warm start.
+    radius: Scalar
+    direction: Y | None
+    reference: Reference
+    safeguards: list[AbstractSafeguard]
+    # For the next try: its h·ρ and its largest share. If it is a redo, whether the last
+    # would have failed, and whether a safeguard rejected that.
+    stiffness: Scalar
+    longest: Scalar
+    needs_reserve: Flag
+    objected: Flag
+    # Of the last try.
+    plan: Plan
+    trails: list[Trail]
+    # Of the step so far.
+    first_stiffness: Scalar
+    plans: Plan
+    error: Y | None
+    counts: Counts
+    failure: FAILURES
+
+    @property
+    def pending(self) -> Flag:
+        return (self.at.left > 0) & (self.failure == FAILURES.none)
+
+    @property
+    def empty(self) -> Flag:
+        """Whether the next try is the piece of no length."""
+        return jnp.array(False) if self.direction is None else self.counts.tries < 0
+
+
+def begin(step: Step, plan: Plan, out: Outcome, trails: list[Trail]) -> Carry:
+    """`out` and `trails` are the shapes of a piece with this `plan`."""
+    stepper, state, memory = step.stepper, step.state, step.state._memory
+    zero, none, no = stepper.zero, jnp.int32(0), jnp.array(False)
+    failed, last = state.failure != FAILURES.none, step.h * state.spectral_radius
+    stiffness, estimate, tries = zero, last, none
+    if step.options.estimates:
+        stiffness, estimate = last, last / step.options.estimator.safety
+        # The ρ that the last step ended with may be out of date.
+        tries = -(step.cold | failed | stepper.equation.driven).astype(jnp.int32)
+    # A lane of a `vmap` that has failed must not keep the others waiting. It is NaN in
+    # every entry, unless the caller has started it afresh.
+    corner = jtu.tree_map(lambda y: y.ravel()[:1], step.start.y)
+    lost = failed & ~tree.all_finite(corner)
+    adaptable = out.noise_error is not None or not stepper.equation.dw
+    carry = Carry(
+        at=stepper.start(step.start),
+        radius=estimate,
+        direction=memory.direction,
+        reference=memory.reference,
+        safeguards=[safeguard.init(step, memory.kept) for safeguard in step.safeguards],
+        stiffness=stiffness,
+        longest=zero + 1,
+        needs_reserve=no,
+        objected=no,
+        plan=plan,
+        trails=tree.zeros_like(trails),
+        first_stiffness=stiffness,
+        plans=jtu.tree_map(lambda x: jax.lax.broadcast(x, (stepper.max_pieces,)), plan),
+        error=tree.zeros_like(step.start.y) if adaptable else None,
+        counts=Counts(tries, none, none, none, none),
+        failure=first_failure((lost, FAILURES.nonfinite)),
+    )
+    return tree.batched_with(carry, (stepper.equation, step.start))
+
+
+def end(step: Step, carry: Carry) -> Record:
+    state, counts, at = step.state, carry.counts, carry.at
+    coefficients, statistics = step.stepper.coefficients(carry.plan), state.statistics
+    if statistics is not None:
+        more = Statistics(
+            num_pieces=at.pieces,
+            num_rejected=jnp.maximum(counts.tries, 0) - at.pieces,
+            num_unresolved=jnp.minimum(counts.unresolved, 1),
+        )
+        statistics = tree.add(statistics, more)
+    kept, stiffness = state._memory.kept, carry.stiffness
+    for safeguard in carry.safeguards:
+        kept = safeguard.keep(kept)
+        demand = safeguard.demand(step, at, stiffness)
+        stiffness = jnp.maximum(stiffness, demand.stiffness)
+    counter = state._memory.counter + 1
+    state = dataclasses.replace(
+        state,
+        stages=coefficients.stages,
+        damping=coefficients.damping,
+        spectral_radius=radius.reported(step, stiffness, carry.radius),
+        num_drift_evals=state.num_drift_evals + counts.stages,
+        num_jvps=state.num_jvps + counts.checks,
+        failure=carry.failure,
+        _memory=Memory.of(carry.direction, carry.reference, counter, kept),
+        statistics=statistics,
+    )
+    return Record(
+        end=at.point,
+        error=carry.error,
+        plans=carry.plans,
+        pieces=at.pieces,
+        trails=carry.trails,
+        stiffness=carry.first_stiffness,
+        forcing_cost=counts.forcing,
+        state=state,
+    )
