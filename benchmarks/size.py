@@ -40,6 +40,10 @@ CORE, REVERSIBLE = sk.StageController(safeguards=()), sk.ReversibleAdjoint()
 PROGRAMS = {
     "euler": Program(diffrax.Euler()),
     "core": Program(sk.SKROCK(stages=CORE)),
+    **{
+        name: Program(sk.SKROCK(stages=sk.StageController(safeguards=[name])))
+        for name in sk.StageController().safeguards
+    },
     "solve": Program(sk.SKROCK()),
     "euler_gradient": Program(diffrax.Euler(), True),
     "core_reversible": Program(sk.SKROCK(stages=CORE), True, adjoint=REVERSIBLE),
@@ -67,6 +71,19 @@ def loss(program: Program, network: eqx.nn.MLP, key: PRNGKeyArray) -> Array:
     return diffrax.diffeqsolve(terms, program.solver, 0, 1, DT, y0, **options).ys.var()
 
 
+def copies_of_state(solver: diffrax.AbstractSolver) -> float:
+    """The scratch memory of a solve, for a field with noise in every entry."""
+    y0 = jnp.ones(100_000)
+    drift = lambda t, y, args: 1e3 * jnp.diff(jnp.pad(y, 1), 2)
+    noise = lambda t, y, args: lx.DiagonalLinearOperator(0.01 * y)
+
+    def solve(y0: Array, key: PRNGKeyArray) -> Array:
+        terms = sk.SDETerm(drift, noise, sk.GridBrownianPath(0, 1, DT, y0.shape, key))
+        return diffrax.diffeqsolve(terms, solver, 0, 1, DT, y0).ys
+
+    return build(solve, y0, jr.key(0)).temp_bytes / y0.nbytes
+
+
 def row(name: str) -> list[object]:
     program, keys = PROGRAMS[name], jr.split(jr.key(1), PATHS)
     fn = lambda network: loss(program, network, keys[0])
@@ -76,13 +93,14 @@ def row(name: str) -> list[object]:
     built = build(fn, eqx.nn.MLP(4, 4, 16, 1, jnp.tanh, key=jr.key(0)))
     text = built.text()
     counts = (text.count(f" {op}(") for op in ("fusion", "cbrt", "tanh"))
-    return [name, *counts, f"{built.compile_seconds:.1f} s"]
+    states = "" if program.gradient else f"{copies_of_state(program.solver):.0f}"
+    return [name, *counts, states, f"{built.compile_seconds:.1f} s"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_only(parser, "PROGRAM", PROGRAMS)
-    header = ["Program", "Kernels", "Stiff drifts", "Networks", "Time"]
+    header = ["Program", "Kernels", "Stiff drifts", "Networks", "States", "Time"]
     print_table(header, map(row, parser.parse_args().only or PROGRAMS))
 
 

@@ -22,6 +22,18 @@ FINAL = diffrax.SaveAt(t1=True, solver_state=True)
 STEPS = diffrax.SaveAt(steps=True, solver_state=True)
 
 
+SAFEGUARDS = ("transients", "oscillation", "walls", "poles")
+
+
+def guarded(cls, *names, **options):
+    """A solver with only these safeguards."""
+    return cls(stages=sk.StageController(safeguards=names, **options))
+
+
+def without(name):
+    return guarded(sk.SKROCK, *set(SAFEGUARDS) - {name})
+
+
 def fewest(cls):
     return {sk.SKROCKMilstein: 2, sk.StratonovichSROCK: 2, sk.SROCK2: 3}.get(cls, 1)
 

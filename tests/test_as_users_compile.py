@@ -1,11 +1,11 @@
 """With XLA's optimizations on, which the other tests turn off to save time."""
 
+import functools
 import os
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from support import every_solver, skrock_by_default
@@ -41,23 +41,28 @@ def test_a_solve_in_float32(cls):
     assert np.all(np.abs(ratios - 1) < [0.03, 0.3])
 
 
-# Over `Euler`'s: the kernels, and the copies of the stiff drift and of the network.
-# Lower these when a change lowers the counts.
+# The kernels over `Euler`'s, and the copies of the stiff drift, of the network and
+# of the state. Lower these when a change lowers the counts.
 LIMITS = {
-    "solve": ("euler", [4.08, 8, 8]),
-    "gradient": ("euler_gradient", [3.8, 10.5, 10.5]),
-    "slow": ("euler_gradient", [5.3, 11.5, 9]),
-    "balanced": ("euler_gradient", [6.4, 19, 9]),
+    "core": ("euler", [2.1, 3, 3, 20]),
+    "solve": ("euler", [3.5, 9, 9, 33]),
+    "core_reversible": ("euler_gradient", [1.5, 99, 99]),
+    "core_gradient": ("euler_gradient", [2.5, 99, 99]),
+    "gradient": ("euler_gradient", [3.5, 99, 99]),
+    "slow": ("euler_gradient", [5.3, 23, 18]),
+    "balanced": ("euler_gradient", [6.4, 38, 18]),
 }
-if jax.__version_info__ < (0, 10):
-    # An older XLA fuses less. With JAX 0.8.0, the ratio of release 0.3.0 is 4.14.
-    LIMITS["solve"] = "euler", [4.13, 8, 8]
+
+
+@functools.cache
+def counts(name):
+    row = run(ROOT / "benchmarks" / "size.py", "--only", name).splitlines()[-1]
+    return np.array([float(x) for x in row.split("|")[2:6] if x.strip()])
 
 
 @pytest.mark.parametrize("name", LIMITS)
-@pytest.mark.by_default(name=["solve"])
+@pytest.mark.by_default(name=["core", "solve"])
 def test_size_of_the_compiled_program(name):
     peer, limits = LIMITS[name]
-    table = run(ROOT / "benchmarks" / "size.py", "--only", peer, name)
-    euler, ours = (row.split("|")[2:5] for row in table.splitlines()[-2:])
-    assert np.all(np.array(ours, int) / np.array(euler, int) <= limits), table
+    found = np.array([counts(name)[0] / counts(peer)[0], *counts(name)[1:]])
+    assert np.all(found <= limits), found

@@ -101,7 +101,7 @@ def power_iterate(
 ) -> tuple[Y, Estimate]:
     """The function's value and its Jacobian's spectral radius, at `y`.
 
-    A radius under `ample` need not settle. Unless `wanted`, it returns zero and `start`.
+    A radius under `ample` need not settle. Unless `wanted`, they are zero and `start`.
 
     XLA hoists the function's own value out of the loop, even one that never runs. So
     call this within `tree.when`, unless it is always wanted.

@@ -112,10 +112,10 @@ def _first_rebounds(trial: Trial) -> Y:
 
 
 def _wall(trial: Trial, bounced: Flag) -> tuple[Scalar, Count]:
-    """The step's h·ρ at the wall that the piece `bounced` off or ended in. And the cost.
+    """The step's h·ρ at a wall that the piece `bounced` off or ended in, and the cost.
 
-    Too few stages go deeper into a wall than the true path does, and a steep wall is far
-    stiffer there. So Newton's method retreats to a depth that the noise can reach.
+    Too few stages go deeper into a wall than the true path does, where a steep wall is
+    far stiffer. So Newton's method retreats to a depth that the noise can reach.
     """
     (time, end), typical = trial.site, trial.measure(noise.typical)
 

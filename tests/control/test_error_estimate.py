@@ -8,7 +8,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 import scipy.integrate
-import transients
+from families import transients
 from support import GivenPath, every_published_solver, fewest, slope, succeeded
 
 import diffrax_skrock as sk

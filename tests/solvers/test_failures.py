@@ -4,6 +4,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from support import FINAL, succeeded
 
@@ -59,3 +60,48 @@ def test_a_failure_is_no_event():
 def test_half_solver_keeps_the_failure_of_its_whole_step():
     sol = solve(diffrax.HalfSolver(FEW), rate=2500.0, throw=False, saveat=FINAL)
     assert not succeeded(sol) and sol.solver_state.failure == sk.FAILURES.too_stiff
+
+
+def _lost(t, y, a):
+    return jnp.where(t > 0.45, jnp.nan, -a * y)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict(stepsize_controller=diffrax.PIDController(1e-3, 1e-3, dtmin=1e-3)),
+        dict(adjoint=diffrax.ImplicitAdjoint()),
+    ],
+    ids=["least step", "implicit adjoint"],
+)
+def test_an_event_hides_no_failure(options):
+    def result(a):
+        event = diffrax.Event(lambda t, y, args, **_: y - 5)
+        term, more = diffrax.ODETerm(_lost), dict(event=event, throw=False)
+        sol = diffrax.diffeqsolve(
+            term, sk.SKROCK(), 0, 1, 0.1, 1.0, a, **more, **options
+        )
+        return sol.ys, sol.result
+
+    with jax.numpy_dtype_promotion("standard"):
+        if "adjoint" in options:
+            found = jax.jvp(result, (1.0,), (1.0,), has_aux=True)[2]
+        else:
+            found = result(1.0)[1]
+    assert found == diffrax.RESULTS.nonfinite
+
+
+@pytest.mark.extended
+def test_an_empty_lane_and_a_retried_step_raise_nothing():
+    solver = sk.SKROCK(stages=sk.StageController(max_stages=20))
+
+    def end(t1, rate):
+        rates = lambda t: jnp.stack([1e4, jnp.where(t >= 0.25, rate, 0.0)])
+        term = diffrax.ODETerm(lambda t, y, args: rates(t) * (1 - y))
+        options = dict(stepsize_controller=sk.StableStepSize())
+        return diffrax.diffeqsolve(
+            term, solver, 0.0, t1, 0.25, jnp.zeros(2), **options
+        ).ys[0]
+
+    ys = jax.vmap(end)(jnp.array([0, 1, 1, 1.0]), jnp.array([1e5, 3.5e3, 3e4, 1e5]))
+    np.testing.assert_allclose(ys, [[0, 0], [1, 1], [1, 1], [1, 1]], atol=1e-3)

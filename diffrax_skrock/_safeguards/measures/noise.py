@@ -83,7 +83,7 @@ def _carried(trial: Trial, kick: Y) -> Y:
 
 
 def displaced(trial: Trial, passed: Y, n: Count) -> Y:
-    """Where probe `n` takes the drift, given the noise that the last one `passed` on."""
+    """Where probe `n` takes the drift, given the noise that the last `passed` on."""
     kick = _typical_kick(trial.equation, trial.y0, n)
     return tree.add(trial.y0, tree.axpy(trial.kept_noise, kick, passed))
 

@@ -29,8 +29,8 @@ def has_kink(
     way = jtu.tree_map(only, ratios, trial.chord)
     along = lambda slope: tree.dot(tree.sign(way), slope)
 
-    # The bracket is two fractions of the chord, and the slopes there along it. The first
-    # probe is at the chord's end, and the others bisect.
+    # The bracket is two fractions of the chord, and the slopes there along it. The
+    # first probe is at the chord's end, and the others bisect.
     def halve(carry):
         (a, b, left, right), (older, old), _, n = carry
         at = jnp.where(n == 0, b, (a + b) / 2)

@@ -1,4 +1,4 @@
-"""With no option set, a stiff transient is gone when the true one is."""
+""" "transients": a stiff transient is gone when the true one is, and noise is none."""
 
 import diffrax
 import equinox as eqx
@@ -11,8 +11,22 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.fft
-import transients
-from support import FINAL, STEPS, laplacian, skrock_by_default, succeeded
+import scipy.integrate
+import scipy.linalg
+from families import hazards, small, transients
+from families.hazards import Model, N, assert_mean, ensemble, over, powers
+from support import (
+    FINAL,
+    SOLVERS,
+    STEPS,
+    every_solver,
+    guarded,
+    laplacian,
+    saved,
+    skrock_by_default,
+    succeeded,
+    without,
+)
 
 import diffrax_skrock as sk
 
@@ -46,6 +60,15 @@ def test_every_step_is_within_two_percent(cls, name):
 def test_a_species_far_smaller_than_the_others_is_right_too():
     found, exact = solve(sk.SKROCK(), "robertson").ys, transients.radau("robertson")
     np.testing.assert_allclose(found[:, 1], exact[:, 1], rtol=0.02)
+
+
+@pytest.mark.parametrize("name", ["rectified", "jump at 0.101"])
+def test_it_is_enough_alone_and_without_it_a_transient_rings(name):
+    exact = transients.radau(name)
+    error = lambda solver: np.abs(solve(solver, name).ys[: len(exact)] - exact).max()
+    assert error(guarded(sk.SKROCK, "transients")) < 0.02 * np.abs(exact).max()
+    assert error(without("transients")) > 0.3 * np.abs(exact).max()
+    assert succeeded(solve(without("transients"), name))
 
 
 @pytest.mark.parametrize("name", ["mass action", "tanh", "rectified", "jump at 0.113"])
@@ -137,3 +160,118 @@ def test_noise_is_no_transient_and_hides_none():
     assert settled.num_drift_evals <= (39 + 6) * settled.stages
     sol = _solve_noisy(sk.SKROCK(), jnp.array([0.0, 1.2, 0, 0]))
     np.testing.assert_allclose(sol.ys[:, 1], 1, atol=0.01)
+
+
+def _saturating(t, y, args):
+    return -100 * jnp.tanh(100 * y)
+
+
+@pytest.mark.parametrize("solver", [sk.SKROCK(), sk.SKROCK(2), sk.SROCK()])
+@pytest.mark.by_default(solver=[sk.SKROCK()])
+def test_saturating_drift_gets_the_stages_for_its_steep_part(solver):
+    # Flat beyond |y| = 0.02, where one stage would jump by 5 to the other side.
+    term = diffrax.ODETerm(_saturating)
+    for y0 in jnp.array([0.1, 0.7]):
+        sol = diffrax.diffeqsolve(term, solver, 0, 1, 0.05, y0, saveat=STEPS)
+        assert np.abs(saved(sol)).max() < y0 and abs(saved(sol)[-1]) < 0.05
+
+
+def _population(t, y, args):
+    return jnp.stack([2 * (y[1] - 1) + 100 * y[0] * (1 - y[0]), y[1] * (1 - y[1])])
+
+
+def _population_noise(t, y, args):
+    return -jnp.array([10, 0.5]) * y * (1 - y)
+
+
+@eqx.filter_jit
+def _population_ensemble(solver):
+    def solve(key):
+        path = sk.GridBrownianPath(0, 1, 1 / 8, (), key)
+        terms = sk.SDETerm(_population, _population_noise, path)
+        return diffrax.diffeqsolve(terms, solver, 0, 1, 1 / 8, jnp.full(2, 0.95)).ys[
+            0, 0
+        ]
+
+    return jax.vmap(solve)(jr.split(jr.key(0), 10_000))
+
+
+@pytest.mark.parametrize(
+    "solver, moment",
+    [
+        # The truth is 0.9992. The least damping is stable, but not accurate.
+        (sk.SKROCK(jnp.array(0.05)), 0.940),
+        (sk.SKROCK(jnp.array(1.0)), 0.9992),
+        (sk.SKROCK(), 0.9992),
+        (sk.SROCK(), 0.9992),
+    ],
+)
+@pytest.mark.extended
+def test_population_model_on_every_path(solver, moment):
+    x = np.asarray(_population_ensemble(solver))
+    assert np.abs(x - 1).max() < 0.1
+    assert np.mean(x**2) == pytest.approx(moment, abs=1e-3)
+
+
+@every_solver
+@hypothesis.given(
+    kind=st.sampled_from([small.FRICTION, small.ROOT]),
+    force=st.floats(0.7, 3),
+    b=st.floats(0.2, 0.5),
+    y0=st.floats(0.1, 0.3),
+)
+@pytest.mark.by_default(cls=[sk.SKROCK, sk.SROCK])
+def test_a_kink_costs_a_small_multiple_of_eulers_work(cls, kind, force, b, y0):
+    dt, steps = 0.02, 100
+    sol = small.solve(cls(), kind, [y0, 1], steps * dt, dt, force, b)
+    state = sol.solver_state
+    assert succeeded(sol) and state.num_drift_evals + state.num_jvps <= 15 * steps
+    # The true path rests at zero, and Euler's chatters about it by this much.
+    chatter = (
+        dt * (force + b) if kind == small.FRICTION else (dt * force) ** (1 / (1 - b))
+    )
+    assert abs(sol.ys[0, 0]) <= chatter
+
+
+def test_gradient_at_rest():
+    @jax.jit
+    @jax.grad
+    def end(u, y0, dt):
+        term = diffrax.ODETerm(lambda t, y, args: 1000 * (u - y))
+        return diffrax.diffeqsolve(term, sk.SKROCK(), 0, 1, dt, y0, max_steps=20).ys[0]
+
+    for dt in (0.25, 0.1, 0.05):
+        for u, y0 in ((0.0, 0.0), (1e-9, 0.0), (1.0, 1.0)):
+            assert end(u, y0, dt) == pytest.approx(1, abs=1e-3)
+
+
+@over([cls for cls in SOLVERS if cls is not sk.StratonovichSROCK])
+@hypothesis.given(rate=powers(2, 3.3), feller=st.floats(0.2, 3))
+@hypothesis.example(rate=1e3, feller=2.8)
+def test_a_linear_drift_keeps_its_mean_under_square_root_noise(cls, rate, feller):
+    sigma = (2 * feller * rate * 0.04) ** 0.5
+    model = Model(hazards.LINEAR, rate, 0.04, (sigma, 0), root=True, steps=10)
+    ys, _ = ensemble(cls(), model, [0.04, 0.04])
+    assert len(ys) == N
+    assert_mean(ys[:, 0], 0.04, 0.02)
+
+
+@pytest.mark.extended
+def test_noise_that_vanishes_on_one_side_is_no_transient():
+    model = Model(hazards.LINEAR, 1e3, 0.04, (15, 0), root=True)
+    ends = [
+        ensemble(sk.SKROCK(), model._replace(steps=n), [0.04, 0.04])[0]
+        for n in range(10, 40, 5)
+    ]
+    assert_mean(np.concatenate(ends)[:, 0], 0.04)
+
+
+@pytest.mark.parametrize(
+    "solver", [sk.BalancedSKROCK(), sk.SKROCK(damping=20.0)], ids=["balanced", "damped"]
+)
+@pytest.mark.parametrize("dt", [0.05, 0.025])
+@pytest.mark.by_default(dt=[0.05], solver=[sk.BalancedSKROCK()])
+def test_the_manuals_remedies_for_a_jump_under_the_noise(solver, dt):
+    steps = round(0.5 / dt) + 2
+    model = Model(hazards.JUMP, 2000, 2, (4000**0.5,) * 2, dt=dt, steps=steps)
+    assert_mean(ensemble(solver, model, [0, 0])[0][:, 0], 2, 0.01)

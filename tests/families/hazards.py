@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
+import hypothesis
+import hypothesis.strategies as st
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import lineax as lx
 import numpy as np
+import pytest
 from support import FINAL, succeeded
 
 import diffrax_skrock as sk
@@ -86,3 +89,23 @@ def ensemble(solver, model, y0, count=N):
     )
     sol = jax.tree.map(lambda x: x[:count], sol)
     return np.asarray(sol.ys)[succeeded(sol), 0], sol
+
+
+DAMPING = [sk.SKROCK, sk.PSKROCK, sk.BalancedSKROCK]
+
+
+few = hypothesis.settings(max_examples=2, phases=["explicit", "generate"])
+
+
+def over(solvers):
+    default = pytest.mark.by_default(cls=[sk.SKROCK, sk.BalancedSKROCK])
+    return lambda test: default(few(pytest.mark.parametrize("cls", solvers)(test)))
+
+
+def powers(low, high):
+    return st.floats(low, high).map(lambda exponent: 10**exponent)
+
+
+def assert_mean(samples, truth, bias=0.0):
+    error = samples.std() / len(samples) ** 0.5
+    assert abs(samples.mean() - truth) <= bias * abs(truth) + 4 * error

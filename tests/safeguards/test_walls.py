@@ -1,0 +1,127 @@
+""" "walls": stiffness that the path meets inside a step is planned for."""
+
+import diffrax
+import hypothesis
+import hypothesis.strategies as st
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import lineax as lx
+import numpy as np
+import pytest
+from families import hazards
+from families.hazards import DAMPING, Model, N, ensemble, over, powers
+from support import (
+    FINAL,
+    SOLVERS,
+    guarded,
+    skrock_by_default,
+    without,
+)
+
+import diffrax_skrock as sk
+
+# The others are biased at a wall however many stages they take: three add their noise
+# after the stages, and `PSKROCK` takes a second difference of the drift.
+AT_WALLS = [sk.SKROCK, sk.BalancedSKROCK, sk.SKROCKMilstein]
+
+
+def above_a_floor(stiffness):
+    """Draws from exp(−2x − k min(x, 0)²), and its mean."""
+    x = np.linspace(-1, 12, 1_000_001)
+    weights = np.exp(-2 * x - stiffness * np.minimum(x, 0) ** 2)
+    weights /= weights.sum()
+    return np.interp((np.arange(N) + 0.5) / N, weights.cumsum(), x), x @ weights
+
+
+def test_it_is_enough_alone_and_without_it_a_floor_throws_particles():
+    heights, truth = above_a_floor(1e4)
+    y0, model = np.stack([heights, np.zeros(N)], 1), Model(hazards.WALL, 1e4, 1)
+    right, wrong = (
+        ensemble(solver, model, y0)[0][:, 0]
+        for solver in (guarded(sk.SKROCK, "walls"), without("walls"))
+    )
+    assert len(right) == len(wrong) == N
+    assert right.mean() == pytest.approx(truth, rel=0.1) and wrong.mean() > 2 * truth
+
+
+@pytest.mark.extended
+def test_soft_spheres_are_not_measured_deeper_than_they_meet():
+    first, second = np.triu_indices(5, 1)
+    energy = lambda x: (
+        (((x[first] - x[second]) ** 2).sum(1) ** -6).sum() + 2 * (x**2).sum()
+    )
+    angles = 2 * np.pi * np.arange(5) / 5
+    ring = np.stack([np.cos(angles), np.sin(angles)], 1)
+
+    def solve(key):
+        noise = lambda t, x, args: lx.DiagonalLinearOperator(jnp.full_like(x, 2**0.5))
+        path = sk.GridBrownianPath(0, 2, 0.05, (5, 2), key)
+        terms = sk.SDETerm(lambda t, x, args: -jax.grad(energy)(x), noise, path)
+        solver = sk.BalancedSKROCK()
+        sol = diffrax.diffeqsolve(terms, solver, 0, 2, 0.05, ring, saveat=FINAL)
+        return sol.solver_state.num_drift_evals, sol.ys
+
+    costs, ys = jax.lax.map(solve, jr.split(jr.key(0), 60))
+    assert costs.max() < 10 * np.median(costs) and np.abs(ys).max() < 5
+
+
+@over(AT_WALLS)
+@hypothesis.given(stiffness=powers(2.5, 4.3), other=powers(0, 2.5))
+@hypothesis.example(stiffness=1e4, other=300.0)
+@hypothesis.example(stiffness=1e4, other=1.0)
+@skrock_by_default
+def test_a_particle_on_a_floor(cls, stiffness, other):
+    heights, truth = above_a_floor(stiffness)
+    y0 = np.stack([heights, np.zeros(N)], 1)
+    ys, _ = ensemble(cls(), Model(hazards.WALL, stiffness, other), y0)
+    assert len(ys) == N
+    assert ys[:, 0].mean() == pytest.approx(truth, rel=0.1)
+
+
+def test_a_very_stiff_floor_is_measured_at_the_first_bounce():
+    sol = ensemble(sk.SKROCK(), Model(hazards.WALL, 1e6, 1), [0.2, 0], 100)[1]
+    # A step takes one JVP, the first estimate 20, and a rejection about 10.
+    assert np.mean(sol.solver_state.num_jvps) < 20 + 20 + 5 * 10
+
+
+@over(AT_WALLS)
+@hypothesis.given(stiffness=powers(2.5, 4))
+@pytest.mark.extended
+def test_two_particles_in_contact(cls, stiffness):
+    gaps, truth = above_a_floor(stiffness)
+    model = Model(hazards.CONTACT, stiffness, sigma=(1, 1), dt=0.025)
+    ys, _ = ensemble(cls(), model, np.stack([gaps, np.zeros(N)], 1))
+    assert len(ys) == N
+    assert np.mean(ys[:, 0] - ys[:, 1]) == pytest.approx(truth, rel=0.1)
+
+
+# `SROCK2` amplifies the noise of a stiff mode by h·ρ/2, even where it is stable.
+@over([cls for cls in SOLVERS if cls is not sk.SROCK2])
+@hypothesis.given(rate=powers(3, 4), start=st.floats(0.5, 0.539))
+@hypothesis.example(rate=1e4, start=0.501)
+def test_a_pulse_of_stiffness_inside_a_step_is_covered(cls, rate, start):
+    model = Model(hazards.PULSE, rate, start, dt=0.1, steps=6)
+    ys, _ = ensemble(cls(), model, [1, 1], 200)
+    assert len(ys) == 200
+    # Without the pulse, the mean is 0.55 and the spread 0.59.
+    assert np.abs(ys).max() < 3.5
+
+
+@pytest.mark.parametrize("steps, least, most", [(60, 1e4, 2.3e4), (80, 1, 1.2)])
+def test_a_peak_of_stiffness_is_planned_for_and_then_forgotten(steps, least, most):
+    model = Model(hazards.PULSE, 1e4, 0.48, steps=steps)
+    radius = ensemble(sk.SKROCK(), model, [1, 1], 1)[1].solver_state.spectral_radius
+    assert least < radius[0] < most
+
+
+@over(DAMPING)
+@hypothesis.given(rate=powers(2.7, 3.5))
+def test_the_end_of_a_piece_that_blew_up_is_not_planned_for(cls, rate):
+    # The Jacobian vanishes at the start, so the first try has far too few stages.
+    model = Model(hazards.BISTABLE, rate, 0.6, (0.2 * rate**0.5, 0), steps=3)
+    ys, sol = ensemble(cls(), model, [-1, 0], 200)
+    assert len(ys) == 200
+    # Twice the ρ at the furthest that six standard deviations of a step's noise reach.
+    reach = 2 + 6 * model.sigma[0] * model.dt**0.5
+    assert sol.solver_state.spectral_radius.max() < 2.2 * rate * reach**2
