@@ -1,5 +1,6 @@
 """The stochastic heat equation du = u_xx dt + u dW, with space-time white noise."""
 
+import argparse
 from pathlib import Path
 
 import diffrax
@@ -23,11 +24,17 @@ def diffusion(t: Array, u: Array, args: None) -> lx.AbstractLinearOperator:
     return lx.DiagonalLinearOperator(N**0.5 * u)
 
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--core", action="store_true", help="leave out the safeguards")
+solver = sk.SKROCK()
+if parser.parse_args().core:
+    solver = sk.SKROCK(stages=sk.StageController(safeguards=()))
+
 x, ts = jnp.arange(1, N + 1) / N, jnp.linspace(0, 1, 51)
 u0 = 5 * jnp.cos(jnp.pi * x)
 terms = sk.SDETerm(drift, diffusion, sk.GridBrownianPath(0, 1, DT, (N,), jr.key(0)))
 saveat = diffrax.SaveAt(ts=ts, solver_state=True)
-sol = diffrax.diffeqsolve(terms, sk.SKROCK(), 0, 1, DT, u0, saveat=saveat)
+sol = diffrax.diffeqsolve(terms, solver, 0, 1, DT, u0, saveat=saveat)
 work = sol.solver_state.num_drift_evals + sol.solver_state.num_jvps
 print(f"{work:,} evaluations of the drift. Euler-Maruyama needs over {2 * N**2:,}.")
 

@@ -6,6 +6,8 @@ import sys
 import hypothesis
 import pytest
 
+pytest.register_assert_rewrite("families")
+
 
 def _compile_quickly(config):
     """Compiling takes most of the suite's time, and these settings halve it."""

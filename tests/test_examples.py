@@ -64,13 +64,17 @@ def test_the_manuals_code(tmp_path):
 EXAMPLES = [f.stem for f in sorted(ROOT.glob("examples/*.py")) if f.stem != "sharding"]
 
 
+# The first example is short as it is.
+RUNS = [(name, ["--quick"] * (name != "stochastic_heat")) for name in EXAMPLES]
+
+
 @pytest.mark.extended
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_example(name, tmp_path):
-    # The first example is short as it is, and has no options.
-    options = [] if name == "stochastic_heat" else ["--quick"]
+@pytest.mark.parametrize(
+    "name, options", [*RUNS, ("stochastic_heat", ["--core"])], ids=str
+)
+def test_example(name, options, tmp_path):
     printed = run(ROOT / "examples" / f"{name}.py", *options, cwd=tmp_path)
-    assert printed.strip()
+    assert printed.strip() and not re.search(r"\bnan\b", printed, re.I), printed
     assert list(tmp_path.glob("output/*.png"))
 
 

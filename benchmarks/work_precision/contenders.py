@@ -14,7 +14,7 @@ from tools.implicit import implicit_step
 import diffrax_skrock as sk
 
 from . import scans
-from .problems import Problem
+from .problems import SAFEGUARDS, Problem
 
 
 class Run(NamedTuple):
@@ -126,14 +126,17 @@ def _loop(label: str, solve: Callable[..., Result], steps: Steps) -> Contender:
     return Contender(label, solve, steps, hand_written=True)
 
 
+def _guarded(*names: str, steps: Steps = "equal", shared: bool = False) -> Contender:
+    label = f"`SKROCK`, with `safeguards={names}`" + " and `shared=True`" * shared
+    stages = sk.StageController(safeguards=names, shared=shared)
+    return _solver(label, lambda _: sk.SKROCK(stages=stages), steps)
+
+
 REFERENCE = Contender("Reference", partial(_implicit, "solve_reference"), "sweep")
 CONTENDERS = {
     "skrock": _solver("`SKROCK()`", lambda _: sk.SKROCK(), "sweep"),
-    "core": _solver(
-        "`SKROCK`, with `safeguards=()`",
-        lambda _: sk.SKROCK(stages=sk.StageController(safeguards=())),
-        "sweep",
-    ),
+    "core": _guarded(steps="sweep"),
+    **{name: _guarded(name) for name in SAFEGUARDS},
     "integer": _solver(
         "`SKROCK`, given s", lambda p: sk.SKROCK(stages=scans.least_stages(p)), "equal"
     ),
@@ -147,11 +150,7 @@ CONTENDERS = {
         lambda _: sk.SKROCK(stages=sk.StageController(shared=True)),
         "equal",
     ),
-    "shared_core": _solver(
-        "`SKROCK`, with `shared=True` and `safeguards=()`",
-        lambda _: sk.SKROCK(stages=sk.StageController(shared=True, safeguards=())),
-        "equal",
-    ),
+    "shared_core": _guarded(shared=True),
     "tree": Contender(
         "`SKROCK()` on `VirtualBrownianTree`",
         partial(_with_diffrax, lambda _: sk.SKROCK(), make_path=_tree_path),

@@ -38,7 +38,7 @@ class Choice(NamedTuple):
 
 def choose(step: Step, carry: Carry) -> Choice:
     stepper, options, at = step.stepper, step.options, carry.at
-    stiffness = radius.planned(step, at, carry.stiffness)
+    stiffness, invalid = radius.planned(step, at, carry.stiffness)
     demand = merged(guard.demand(step, at, stiffness) for guard in carry.safeguards)
     stiffness = jnp.maximum(stiffness, demand.stiffness)
     longest = jnp.minimum(carry.longest, demand.longest)
@@ -51,7 +51,7 @@ def choose(step: Step, carry: Carry) -> Choice:
         capacity = jnp.where(damped, step.damped_capacity, step.capacity)
         too_stiff = share * stiffness > capacity
     refusal = first_failure(
-        (~(stiffness >= 0), FAILURES.invalid_bound), (too_stiff, FAILURES.too_stiff)
+        (invalid, FAILURES.invalid_bound), (too_stiff, FAILURES.too_stiff)
     )
 
     runs = carry.pending & (refusal == FAILURES.none)

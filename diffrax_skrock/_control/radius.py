@@ -17,13 +17,13 @@ _REFRESH, _NOISY_REFRESH = 0.01, 0.1
 _FROM_ERROR = 4
 
 
-def planned(step: Step, at: Progress, stiffness: Scalar) -> Scalar:
-    """For the piece that starts `at`. NaN if the user's bound is invalid."""
+def planned(step: Step, at: Progress, stiffness: Scalar) -> tuple[Scalar, Flag | bool]:
+    """For the piece that starts `at`. Also whether the user's bound is invalid there."""
     stiffness = jnp.maximum(stiffness, step.floor)
     if step.options.bound is None:
-        return stiffness
+        return stiffness, False
     bound = step.h * step.options.bound(step.time(1 - at.left), at.point.y)
-    return jnp.where(bound >= 0, jnp.maximum(stiffness, bound), jnp.nan)
+    return jnp.fmax(stiffness, bound), ~(bound >= 0)
 
 
 def error_of(step: Step, out: Outcome) -> Y:

@@ -101,14 +101,8 @@ def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:
 
 
 def _first_rebounds(trial: Trial) -> Y:
-    """`_rebounds`, from what is known without evaluating the drift."""
-    direct, opening = trial.measure(noise.direct), trial.outcome.slope
-    if trial.equation.is_random and trial.outcome.first is not None:
-        # Noise has moved the first stage, so a slope beyond its own is the wall's.
-        share = NOISE_MARGIN * trial.planned_stiffness * trial.kept_noise
-        usual = lambda x, most: jnp.where(abs(x) > most, 0, x)
-        opening = jtu.tree_map(usual, opening, tree.scale(share, direct.own))
-    return _rebounds(trial, opening, direct)
+    """From the slope at the end alone, since the first stage may have met the wall."""
+    return _rebounds(trial, trial.slope, trial.measure(noise.direct))
 
 
 def _wall(trial: Trial, bounced: Flag) -> tuple[Scalar, Count]:

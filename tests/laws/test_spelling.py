@@ -51,12 +51,20 @@ def _scaled(scale, rate):
 @hypothesis.given(exponent=st.floats(-4, 4), rate=st.floats(20, 200))
 @pytest.mark.extended
 def test_a_scale_may_sit_in_the_control_of_a_divided_step(exponent, rate):
-    spelled, plain = (
-        _scaled(np.array(10**exponent), np.array(rate)),
-        _scaled(None, np.array(rate)),
-    )
-    difference = np.asarray(spelled**2 - plain**2)
-    assert abs(difference.mean()) < 4 * difference.std() / N**0.5
+    _assert_same_variance(np.array(10**exponent), np.array(1.0), rate)
+
+
+@pytest.mark.parametrize("rate", [20.0, 50.0])
+@pytest.mark.extended
+def test_noise_of_unknown_law_is_shared_among_pieces_as_a_brownian_path_is(rate):
+    # At higher rates `SKROCK` keeps under 1% of the variance, and how much follows each
+    # choice of piece.
+    _assert_same_variance(np.array(1.0), None, rate)
+
+
+def _assert_same_variance(scale, other, rate):
+    difference = np.subtract(*(_scaled(x, np.array(rate)) ** 2 for x in (scale, other)))
+    assert abs(difference.mean()) <= 4 * difference.std() / N**0.5
 
 
 def _member(key, member, t0, t1):

@@ -100,6 +100,7 @@ def test_two_particles_in_contact(cls, stiffness):
 @over([cls for cls in SOLVERS if cls is not sk.SROCK2])
 @hypothesis.given(rate=powers(3, 4), start=st.floats(0.5, 0.539))
 @hypothesis.example(rate=1e4, start=0.501)
+@hypothesis.example(rate=1e3, start=0.5)
 def test_a_pulse_of_stiffness_inside_a_step_is_covered(cls, rate, start):
     model = Model(hazards.PULSE, rate, start, dt=0.1, steps=6)
     ys, _ = ensemble(cls(), model, [1, 1], 200)

@@ -9,7 +9,7 @@ from ..._base import tree
 from ..._base.types import Count, Flag, Scalar, Y
 from ..._control import pieces
 from ..._control.safeguard import Verdict
-from ..._control.state import Kept
+from ..._control.state import FAILURES, Kept, first_failure
 from ..._control.step import STIFF, Progress, Step
 from ..._control.trial import Trial
 from ..measures import noise, tolerance
@@ -67,8 +67,11 @@ class Transients(AbstractErrorTest):
         beyond_tolerance = trial.passed & (ratio > 1)
         at_kink = beyond_tolerance & (ratio < jnp.inf) & (self._chatters(trial) | kink)
         rejects = beyond_tolerance & ~at_kink
+        # A divided step that runs out of pieces may stand, unless it is blowing up.
+        blows_up = rejects & (trial.at.pieces > 0) & _has_doubled_by_error(trial)
         verdict = Verdict(
             rejects=rejects,
+            failure=first_failure((blows_up, FAILURES.abrupt)),
             longest=jnp.where(trial.passed & ~at_kink, _longest(trial, ratio), 1),
             # Later pieces damp what an early one leaves.
             unresolved=beyond_tolerance & trial.ends_step,
@@ -129,18 +132,21 @@ def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
     A solver that leaves transients to its damping counts it only in a divided step, or
     beside a sign of instability.
     """
-    (fall, length), damped, growth = (
-        _secant(trial, at_start),
-        trial.plan.damped,
-        trial.growth,
-    )
+    (fall, length), damped = _secant(trial, at_start), trial.plan.damped
     least = jnp.where(damped, _RESOLVED, jnp.full_like(fall, STIFF))
     stiff = (trial.stiffness > least) | (fall > least * length)
     if trial.step.options.damps:
         return stiff
     steeper_inside = fall > jnp.maximum(2 * trial.stiffness, STIFF) * length
-    by_error = growth.state_doubled & (growth.error_beyond_noise > growth.state / 8)
-    return stiff & (damped | steeper_inside | jnp.any(by_error))
+    return stiff & (damped | steeper_inside | _has_doubled_by_error(trial))
+
+
+def _has_doubled_by_error(trial: Trial) -> Flag:
+    """Whether a leaf is twice as large as ever before, and an eighth of it is error."""
+    growth = trial.growth
+    return jnp.any(
+        growth.state_doubled & (growth.error_beyond_noise > growth.state / 8)
+    )
 
 
 def _secant(trial: Trial, at_start: Y) -> list[Scalar]:

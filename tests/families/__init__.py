@@ -1,0 +1,1 @@
+"""Models that several files test, each family compiled once for a solver."""
