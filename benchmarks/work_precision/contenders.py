@@ -189,9 +189,5 @@ EVERYWHERE = {
     "euler",
 }
 # These make up the ratios that need no error.
-TIMED = EVERYWHERE - {"implicit"} | {
-    "shared",
-    "shared_core",
-    "balanced",
-    "tapered_scan",
-}
+TIMED = EVERYWHERE - {"implicit"} | {"balanced", "tapered_scan"}
+TIMED |= {"shared", "shared_core", *SAFEGUARDS}

@@ -9,7 +9,10 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array
 
+import diffrax_skrock as sk
 from examples.models import heat
+
+SAFEGUARDS = sk.StageController().safeguards
 
 
 class Problem(abc.ABC):
@@ -182,7 +185,7 @@ class AllenCahn128(AllenCahn):
 
 class AllenCahn512(AllenCahn):
     t1, steps, sweep, reference_steps = 1.0, 16, (8, 16, 32, 64), 1024
-    extras = ("fft",)
+    extras = ("fft", *SAFEGUARDS)
 
     def __init__(self):
         super().__init__(512)
@@ -259,7 +262,7 @@ class Population(Problem):
     noise_shape, radius = (), 100.0
     t1, steps, sweep, reference_steps = 1.0, 16, (4, 8, 16, 32, 128, 512), 8192
     tolerance = 1e-3
-    paths = (1024,)
+    paths, extras = (1024,), SAFEGUARDS
     # Noise this strong needs (1 − 100 h)² + 100 h < 1, twice the drift's own limit.
     euler_steps = 128
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from tools.tables import duration, figure, markdown
 
 from .measurements import Case, Point, Row
+from .problems import SAFEGUARDS
 
-_OURS = ("skrock", "balanced", "untapered")
+_OURS = ("skrock", "core", "balanced", "untapered")
 _PEERS = ("euler", "implicit", "fft")
 # A solver that errs by more has no speed worth comparing.
 _USEFUL_ERROR = 0.25
@@ -95,28 +96,44 @@ def _over(case: Case, key: str, *baselines: str) -> str:
 
 
 def _overheads(case: Case) -> list[object]:
-    ours, solvers = case.rows["skrock"], ("skrock", "integer", "bound")
+    ours, solvers = case.rows["skrock"], ("core", "skrock", "integer", "bound")
+    euler = case.rows["euler"].compile_seconds
     return [
         case.title,
         ours.stages,
         _time(ours.main),
         ", ".join(_over(case, key, "floor") for key in solvers),
         ", ".join(_over(case, key, "scan", "lagged") for key in solvers),
-        figure(ours.compile_seconds / case.rows["euler"].compile_seconds),
+        ", ".join(
+            figure(case.rows[key].compile_seconds / euler) for key in solvers[:2]
+        ),
     ]
 
 
 def overhead_table(cases: list[Case]) -> str:
-    header = ["`SKROCK()`", "s", "Time", "Over the floor: as it is, given s, given ρ"]
-    header += ["Over the scan: the same", "Compile over `Euler`"]
+    header = [
+        "`SKROCK()`",
+        "s",
+        "Time",
+        "Over the floor: core, default, given s, given ρ",
+    ]
+    header += ["Over the scan: the same", "Compile over `Euler`: core, default"]
     tapered = [
         f"{case.title}: `BalancedSKROCK()` over a hand-written scan of the same pieces "
         f"is {_over(case, 'balanced', 'tapered_scan')}. With `shared=True`, `SKROCK` "
-        f"over the floor is {_over(case, 'shared', 'floor')}."
+        f"over the floor is {_over(case, 'shared', 'floor')}, and on the core "
+        f"{_over(case, 'shared_core', 'floor')}."
         for case in cases
         if "tapered_scan" in case.rows
     ]
-    return "\n\n".join([markdown(header, map(_overheads, cases)), _OVERHEADS, *tapered])
+    alone = [
+        f"{case.title}: each safeguard alone, over the core: "
+        + ", ".join(f"{name} {_over(case, name, 'core')}" for name in SAFEGUARDS)
+        for case in cases
+        if SAFEGUARDS[0] in case.rows
+    ]
+    table = markdown(header, map(_overheads, cases))
+    return "\n\n".join([table, _OVERHEADS, *tapered, *alone])
 
 
 def _time_within(case: Case, key: str) -> str:

@@ -49,7 +49,8 @@ def check(
 ) -> tuple[Trial, Verdict]:
     at, plan, options = carry.at, choice.plan, step.options
     coefficients, error = step.stepper.coefficients(plan), radius.error_of(step, out)
-    growth = Growth(*options.layout.peaks(out.end.y, error, out.kick), carry.reference)
+    size, largest_error, kick = options.layout.peaks(out.end.y, error, out.kick)
+    growth = Growth(size, largest_error, kick, carry.reference)
     inside, y1 = piece.contains(1, out.end.y), piece.confine(1, out.end.y, at.point.y)
     if out.end.shown is not None:
         inside = inside & piece.contains(1, out.end.shown)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from .._base import tree
-from .._base.types import Flag, Scalar, ScalarLike, Y
+from .._base.types import Count, Flag, Scalar, ScalarLike, Y
 from .._stages.method import Outcome
 from .growth import Growth
 from .power_iteration import Estimate, power_iterate
@@ -18,7 +18,7 @@ _FROM_ERROR = 4
 
 
 def planned(step: Step, at: Progress, stiffness: Scalar) -> tuple[Scalar, Flag | bool]:
-    """For the piece that starts `at`. Also whether the user's bound is invalid there."""
+    """For the piece that starts `at`. Also whether the user's bound is invalid."""
     stiffness = jnp.maximum(stiffness, step.floor)
     if step.options.bound is None:
         return stiffness, False
@@ -53,9 +53,9 @@ def iterated(
     growth: Growth,
     *,
     from_error: Flag,
-    least: ScalarLike,
-    ample: ScalarLike,
     wanted: Flag,
+    least: Count | int = 1,
+    ample: ScalarLike = 0,
 ) -> tuple[Y, Estimate]:
     """The whole step's h f at the `site`, and its h·ρ after at `least` so many JVPs.
 
@@ -89,9 +89,14 @@ def of_error(
     wanted: Flag,
 ) -> Estimate:
     """If `wanted`, the h·ρ of the modes in the `error`. No vector is kept."""
-    options = dict(from_error=wanted, least=1, ample=0, wanted=wanted)
-    iterate = lambda: iterated(step, old, site, error, growth, **options)[1]
-    return tree.when(wanted, lambda: iterate()._replace(direction=None), old)
+
+    def iterate() -> Estimate:
+        _, new = iterated(
+            step, old, site, error, growth, from_error=wanted, wanted=wanted
+        )
+        return new._replace(direction=None)
+
+    return tree.when(wanted, iterate, old)
 
 
 def reported(step: Step, stiffness: Scalar, estimate: Scalar) -> Scalar:

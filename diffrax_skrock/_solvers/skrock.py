@@ -90,7 +90,7 @@ class SKROCK(AbstractSKROCK):
         left to that damping.
     - `stages`: a [`StageController`][diffrax_skrock.StageController], or an integer to
         fix s. With a controller, a step is divided if it would be unstable or not
-        finite, jump a pole or amplify an oscillation. With an integer no step is
+        finite, or if one of its safeguards objects. With an integer no step is
         divided, and the default damping is always 0.05.
     """
 

@@ -50,7 +50,7 @@ class AbstractErrorTest(AbstractSafeguard):
 
 
 class _Probes(NamedTuple):
-    count: Count
+    cost: Count
     pending: Flag
     at_start: Y
     allowance: Noise
@@ -66,19 +66,19 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
 
     # The first evaluation is at the start, and each other where noise might move that.
     def probe(old: _Probes) -> _Probes:
-        first, allowance, passed = old.count == 0, old.allowance, old.passed
-        shifted = noise.displaced(trial, passed, old.count - 1) if random else trial.y0
+        first, allowance, passed = old.cost == 0, old.allowance, old.passed
+        shifted = noise.displaced(trial, passed, old.cost - 1) if random else trial.y0
         slope = trial.probe(tree.where(first, trial.y0, shifted))
         at_start = tree.where(first, slope, old.at_start)
         if random:
-            found = noise.followed(trial, allowance, at_start, slope, old.count - 1)
+            found = noise.followed(trial, allowance, at_start, slope, old.cost - 1)
             allowance, passed = tree.where(first, (allowance, passed), found)
         excesses = [test.excess(trial, at_start, allowance) for test in tests]
         pending = tree.any_of(
             f & (x.largest > x.passes) for f, x in zip(raised, excesses)
         )
-        pending = pending & (old.count < _MAX_PROBES) & random
-        return _Probes(old.count + 1, pending, at_start, allowance, passed, excesses)
+        pending = pending & (old.cost < _MAX_PROBES) & random
+        return _Probes(old.cost + 1, pending, at_start, allowance, passed, excesses)
 
     def look() -> tuple[list[PyTree], Count]:
         zeros, direct = tree.zeros_like(trial.y0), trial.measure(noise.direct)
@@ -97,7 +97,7 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
                 tests, raised, last.excesses, otherwise
             )
         ]
-        return found, last.count
+        return found, last.cost
 
     found, cost = tree.when(wanted, look, (list(otherwise), jnp.int32(0)))
     return {type(x): (found[n], 0 if n else cost) for n, x in enumerate(tests)}
