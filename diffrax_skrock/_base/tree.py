@@ -87,12 +87,16 @@ def row(table: Array, i: Count) -> Array:
 def _reduce(op: Callable[[Array, Array], Array], xs: list[Array]) -> list[Array]:
     """Arrays of one shape and dtype, each to a scalar, in one kernel if that pays."""
     zero, axes = np.zeros((), xs[0].dtype), tuple(range(xs[0].ndim))
-    # A shared sum of floats is not vectorized, since that would change its order.
-    slow = xs[0].size > _SMALL and op is jax.lax.add
-    # Batching a shared reduction loses the sharding of an Explicit mesh axis.
-    if len(xs) == 1 or slow or _has_explicit_axes():
+    large = xs[0].size > _SMALL
+    # A shared sum of floats is not vectorized, since that would change its order. And
+    # batching a shared reduction loses the sharding of an Explicit mesh axis.
+    if len(xs) == 1 or (large and op is jax.lax.add) or _has_explicit_axes():
         return [jax.lax.reduce(x, zero, op, axes) for x in xs]
-    return jax.lax.reduce(xs, [zero] * len(xs), lambda a, b: list(map(op, a, b)), axes)
+    # The leading axes may be sharded, and only a lone reduction becomes an all-reduce.
+    leading = axes[:-1] if large else ()
+    each = lambda a, b: list(map(op, a, b))
+    rows = jax.lax.reduce(xs, [zero] * len(xs), each, axes[len(leading) :])
+    return [jax.lax.reduce(x, zero, op, leading) for x in rows]
 
 
 def dots(*pairs: tuple[Y, Y]) -> list[Scalar]:

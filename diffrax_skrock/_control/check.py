@@ -60,7 +60,7 @@ def check(
     time = jnp.where(plan.share >= at.left, step.stepper.equation.closing, time)
     end = _End((time, y1), error, growth, valid)
     if options.estimates:
-        found = _with_estimated_radius(step, carry, choice, end)
+        found = _with_estimated_radius(step, carry, choice, end, out)
     else:
         found = _with_given_radius(step, carry, choice, end, out)
 
@@ -79,6 +79,7 @@ def check(
         slope=slope if out.forcing is None else tree.add(slope, out.forcing),
         site=found.site,
         planned=choice.stiffness if options.adapts else coefficients.limit,
+        expected=jnp.maximum(carry.stiffness, choice.demanded),
         found=found.estimate.radius,
         mode=found.estimate.direction,
         valid=judged & valid,
@@ -97,14 +98,13 @@ def check(
 
 
 def _with_estimated_radius(
-    step: Step, carry: Carry, choice: Choice, end: _End
+    step: Step, carry: Carry, choice: Choice, end: _End, out: Outcome
 ) -> _Stability:
     """ρ is estimated at the end of every piece."""
     estimator, plan = step.options.estimator, choice.plan
     from_error = end.valid & (end.growth.doubled_by_error(plan.share) | carry.objected)
     old = Estimate.unknown(carry.direction, carry.radius)
     is_first = carry.empty & (step.state.stages == 0)
-    ample = choice.demanded / estimator.safety
     slope, new = radius.iterated(
         step,
         old,
@@ -113,19 +113,23 @@ def _with_estimated_radius(
         end.growth,
         from_error=from_error,
         least=jnp.where(is_first, estimator.max_iterations, 1),
-        ample=ample,
+        ample=choice.demanded / estimator.safety,
         wanted=end.valid | (choice.runs & carry.empty),
     )
-    # An error of slow modes leads the iteration away from the stiffest.
-    misled = from_error & (jnp.maximum(new.radius, ample) < old.radius)
-    new = tree.where(misled, old._replace(cost=new.cost), new)
+    # An error of slow modes leads the vector away from the stiffest.
+    misled = from_error & (new.radius < old.radius)
+    new = new._replace(direction=tree.where(misled, old.direction, new.direction))
     limit = step.stepper.coefficients(plan).limit
     beyond_limit = end.valid & (plan.share * new.radius > _ROUNDING * limit)
 
     # A ρ beyond `max_stages` that is not falling belongs to no singular point.
     needed = estimator.safety * new.radius
     falls = (needed < choice.stiffness) & ~is_settled(choice.stiffness, needed)
-    stays = end.valid & choice.starts_beyond_capacity & ~falls
+    if step.stepper.max_pieces == 1:
+        # Euler's step was taken instead, which is right if the drift has held steady.
+        change, size = tree.maxima(tree.sub(slope, out.slope), out.slope)
+        falls = falls & (change < size / 2)
+    stays = end.valid & choice.beyond_capacity & ~falls
     refusal = FAILURES.where(stays, FAILURES.too_stiff, choice.refusal)
     return _Stability(slope, end.site, new, beyond_limit, refusal)
 
@@ -161,7 +165,8 @@ def _remedy(trial: Trial, beyond_limit: Flag) -> tuple[Scalar, Scalar]:
     needed = step.options.estimator.safety * trial.found
     raised = trial.capped(needed)
     # Only a ρ that the path has met can refuse a step.
-    raised = jnp.where(trial.at.pieces == 0, jnp.minimum(raised, step.capacity), raised)
+    most = jnp.where(step.keeps_capacity(trial.at), step.capacity, jnp.inf)
+    raised = jnp.minimum(raised, most)
     leapt = (share * trial.found > _LEAP * trial.coefficients.limit) | (raised < needed)
     longest = jnp.where(beyond_limit & leapt, tree.power_of_two(share) / 4, 1)
     return jnp.where(beyond_limit, raised, 0), longest

@@ -30,7 +30,7 @@ class Choice(NamedTuple):
     demanded: ScalarLike
     longest: Scalar
     # Whether the whole step would need more than `max_stages`.
-    starts_beyond_capacity: Flag
+    beyond_capacity: Flag
     refusal: FAILURES
     # Under `vmap` a lane that is done or refused still runs, with the fewest stages.
     runs: Flag
@@ -46,16 +46,21 @@ def choose(step: Step, carry: Carry) -> Choice:
     share = stepper.zero + 1
     damped = too_stiff = beyond = jnp.array(False)
     if options.adapts:
-        beyond = (at.pieces == 0) & (stiffness > step.capacity)
+        beyond = step.keeps_capacity(at) & (stiffness > step.capacity)
         share, damped = _share(step, carry, stiffness, longest, beyond)
         capacity = jnp.where(damped, step.damped_capacity, step.capacity)
         too_stiff = share * stiffness > capacity
+    # A step that cannot be divided may still leave a singular point, in one stage.
+    leaves = beyond & (options.estimates and stepper.max_pieces == 1)
     refusal = first_failure(
-        (invalid, FAILURES.invalid_bound), (too_stiff, FAILURES.too_stiff)
+        (invalid, FAILURES.invalid_bound), (too_stiff & ~leaves, FAILURES.too_stiff)
     )
 
     runs = carry.pending & (refusal == FAILURES.none)
-    wanted, guess = jnp.where(runs & (share > 0), share * stiffness, 0), carry.plan.size
+    wanted, guess = (
+        jnp.where(runs & (share > 0) & ~leaves, share * stiffness, 0),
+        carry.plan.size,
+    )
     if options.shared:
         wanted, guess = eqxi.unvmap_max(wanted), eqxi.unvmap_max(guess)
         damped = eqxi.unvmap_any(damped & runs & (share > 0))
@@ -71,13 +76,15 @@ def _share(
 ) -> tuple[Scalar, Flag]:
     """At most `longest`, unless pieces are running out. Also whether it is damped."""
     left, fitting = carry.at.left, tree.power_of_two(step.damped_capacity / stiffness)
+    resolved = _RESOLVED / stiffness
     if step.options.estimates:
         # A ρ `beyond` capacity may be that of a singular point, which a piece leaves.
-        fitting = jnp.where(beyond, _RESOLVED / stiffness, fitting)
+        fitting = jnp.where(beyond, resolved, fitting)
         damped = (longest < 1) | beyond
     else:
         damped = (longest < 1) & ~beyond
-    share = jnp.where(damped, jnp.minimum(jnp.maximum(longest, _SHORTEST), fitting), 1)
+    longest = jnp.maximum(longest, jnp.minimum(resolved, _SHORTEST))
+    share = jnp.where(damped, jnp.minimum(longest, fitting), 1)
     share = jnp.maximum(share, _rationed(step, carry.at, carry.needs_reserve))
     # A remainder of under half a piece joins it.
     share = jnp.where(left <= jnp.clip(fitting, share, 1.5 * share), left, share)

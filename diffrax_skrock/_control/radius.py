@@ -65,7 +65,8 @@ def iterated(
     (time, y), noisy = site, step.stepper.equation.is_random
     dilution = max(tree.size(y), 1) ** 0.5 / (_NOISY_REFRESH if noisy else _REFRESH)
     diluted = dilution * jnp.max(growth.error, initial=0)
-    weights = tree.reciprocal(jnp.where(from_error, growth.error, diluted))
+    # At twice the old vector's norm or more, the error cannot cancel against it.
+    weights = tree.reciprocal(jnp.where(from_error, growth.error / 2, diluted))
     start = step.options.layout.scale(weights, tree.finite_part(error))
     if old.direction is not None:
         start = tree.add(start, old.direction)

@@ -221,9 +221,7 @@ def fresh_state(y0: Y, stages: int | StageController) -> SolverState:
     layout = Layout.of(y0)
     (sizes,) = layout.peaks(layout.join(tree.stop_gradient(y0)))
     direction = None if estimator_of(stages) is None else hashing.generic(y0)
-    memory = Memory(
-        direction, none, jnp.stack([sizes, jnp.zeros_like(sizes)]), none + 1
-    )
+    memory = Memory(direction, none, jnp.pad(sizes[None], ((0, 1), (0, 0))), none + 1)
     return SolverState(
         stages=none,
         damping=zero,

@@ -108,6 +108,13 @@ class Step:
     def damped_capacity(self) -> Scalar:
         return self.stepper.capacity(self.options.stages[-1], damped=True)
 
+    def keeps_capacity(self, at: Progress) -> Flag:
+        """Whether `max_stages` must do for the whole step, with the ρ that it has `at`.
+
+        A solver that divides for transients may go through a brief peak in pieces.
+        """
+        return (at.pieces == 0) | (not self.options.damps)
+
     def piece(self, at: Progress, share: Scalar) -> Equation:
         whole = self.stepper.equation
         return at.next_piece(whole, share) if self.options.adapts else whole

@@ -43,6 +43,8 @@ class Trial:
     # For the whole step's h: the stiffness as planned, and as last estimated.
     planned: Scalar
     found: Scalar
+    # As planned, without any floor that the caller has set.
+    expected: Scalar
     # The power vector, unless ρ is given.
     mode: Y | None
     # Whether it is finite and in the domain, and whether the core also accepts it.

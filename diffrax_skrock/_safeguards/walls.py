@@ -29,6 +29,8 @@ _HOLD, _ROOM = 64, 2
 # Noise takes a path this many times its own energy up a wall once in 20,000 contacts.
 _ENERGY = 10
 _MAX_RETREATS = 32
+# A smaller rise of ρ may not add a stage, and so is no remedy.
+_NOTABLE = 1.5
 
 
 class Walls(AbstractErrorTest):
@@ -56,17 +58,17 @@ class Walls(AbstractErrorTest):
             met, more = tree.when(wanted, lambda: _wall(trial, bounced), nothing)
             met = jnp.where(trial.passed, jnp.maximum(met, trial.found), met)
             needed = step.options.estimator.safety * met
-            usual = jnp.where(bounced, trial.planned, 2 * trial.planned)
+            usual = jnp.where(bounced, trial.expected, 2 * trial.expected)
             hold = jnp.where(needed > jnp.maximum(usual, STIFF), _HOLD, self.hold)
             peak = jnp.maximum(
                 self.peak, jnp.minimum(_ROOM * needed, step.capacity / 2)
             )
             peak = jnp.where(hold > 0, peak, 0)
             new, cost = type(self)(peak, hold), cost + more
-            shorter = bounced & (peak <= trial.planned)
+            shorter = bounced & (peak < _NOTABLE * trial.planned)
         verdict = Verdict(
             rejects=bounced,
-            stiffness=0 if new.peak is None else new.peak,
+            stiffness=0 if new.peak is None else jnp.where(shorter, 0, new.peak),
             longest=jnp.where(shorter, pieces.restarted(trial, 1 / 4), 1),
             unresolved=bounced,
             cost=cost,
@@ -90,14 +92,17 @@ class Walls(AbstractErrorTest):
 def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:
     """How much further than by noise or an elastic wall each entry was thrown back."""
 
-    def leaf(travel, kick, first, last, fine, own, coupled):
+    def leaf(travel, kick, first, last, fine, scale, own, coupled):
         ends = jnp.maximum(abs(first), abs(last))
         rebound = abs(travel) - 2 * (abs(kick) + ends + fine)
+        # With no noise to throw it, an entry may be chattering at a kink.
+        own = jnp.where(own > 0, own, scale.astype(own.dtype) / 8)
         return jnp.maximum(rebound - jnp.maximum(own, NOISE_MARGIN * coupled), 0)
 
     motion = trial.travel, trial.outcome.kick, at_start, trial.slope
     fine = trial.measure(tolerance.allowed).fine
-    return jtu.tree_map(leaf, *motion, fine, *allowance)
+    scales = trial.layout.by_leaf(trial.growth.largest)
+    return jtu.tree_map(leaf, *motion, fine, scales, *allowance)
 
 
 def _first_rebounds(trial: Trial) -> Y:
@@ -129,11 +134,12 @@ def _wall(trial: Trial, bounced: Flag) -> tuple[Scalar, Count]:
         y, _, _, n = carry
         spread = jtu.tree_map(jnp.multiply, way, typical.kick)
         slope, image = tree.finite_part(jacobian.apply(y, way))
-        force, rise, square, variance = tree.dots(
-            (way, slope), (way, image), (way, way), (spread, spread)
-        )
+        pairs = (way, slope), (way, image), (way, tree.sub(trial.y0, y)), (way, way)
+        force, rise, room, square, variance = tree.dots(*pairs, (spread, spread))
         shift = force * tree.reciprocal(-rise)
         deep = force * shift * square * trial.plan.share > _ENERGY * variance
+        # The wall lies between here and the piece's start.
+        deep = deep & (shift * room > 0) & (abs(shift) * square < abs(room))
         stiffness = jnp.maximum(-rise, 0) * tree.reciprocal(square)
         return (
             tree.axpy(shift / 2, way, y),

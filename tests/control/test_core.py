@@ -18,6 +18,7 @@ from families.switching import assert_decays, assert_fails, inputs, rotation
 from support import (
     FINAL,
     FIRST_ORDER,
+    SAFEGUARDS,
     SOLVERS,
     guarded,
     laplacian,
@@ -280,10 +281,17 @@ def test_stiffness_that_starts_from_zero_in_a_state_of_zero(cls, rate):
     np.testing.assert_allclose(ys[0], np.cos(0.05), atol=0.02)
 
 
-@pytest.mark.parametrize("y0", [1e-30, 1e-200])
-def test_the_core_leaves_a_singular_point_whose_radius_is_beyond_its_stages(y0):
+@pytest.mark.parametrize("y0", [1e-22, 1e-30, 1e-300])
+@pytest.mark.parametrize(
+    "solver",
+    [CORE, sk.SKROCK(), guarded(sk.SKROCK, *SAFEGUARDS, max_pieces=1)],
+    ids=["core", "default", "undivided"],
+)
+def test_a_singular_point_whose_radius_is_beyond_the_stages_is_left(solver, y0):
+    sol = small.solve(solver, small.SINGULAR, [y0, 0], 1, 0.01, b=1)
+    assert sol.solver_state.num_drift_evals < 200
     # With y = u², the time to reach u is 2u − 2 log(1 + u).
-    u = float(small.solve(CORE, small.SINGULAR, [y0, 0], 1, 0.01, b=1).ys[0, 0]) ** 0.5
+    u = float(sol.ys[0, 0]) ** 0.5
     assert 2 * u - 2 * np.log1p(u) == pytest.approx(1, abs=0.01)
 
 
@@ -298,6 +306,15 @@ def test_the_core_follows_a_mode_that_overtakes_the_stiffest(rate, rise, when, s
     sol = switching.solve(CORE, before, after, when, y0=[1, 1, 1, size])
     assert succeeded(sol) and np.abs(saved(sol)).max() <= 1.5
     assert saved(sol)[-1, 0] == pytest.approx(np.exp(-2), abs=0.01)
+
+
+@hypothesis.given(rate=powers(3, 5), when=st.floats(0.2, 1.8), y0=st.floats(-2, 2))
+def test_an_error_that_opposes_the_power_vector_does_not_cancel_it(rate, when, y0):
+    # The mode that turns stiff is the stiffest before too, so the vector lies along it.
+    before, after = [-1, -2, -1, -1], [-1, -rate, -1, -1]
+    for sign in (1, -1):
+        sol = switching.solve(CORE, before, after, when, y0=[1, sign * y0, 1, 1])
+        assert succeeded(sol) and np.abs(saved(sol)).max() <= 2
 
 
 @eqx.filter_jit

@@ -275,3 +275,16 @@ def test_the_manuals_remedies_for_a_jump_under_the_noise(solver, dt):
     steps = round(0.5 / dt) + 2
     model = Model(hazards.JUMP, 2000, 2, (4000**0.5,) * 2, dt=dt, steps=steps)
     assert_mean(ensemble(solver, model, [0, 0])[0][:, 0], 2, 0.01)
+
+
+@pytest.mark.extended
+def test_a_step_that_runs_out_of_pieces_does_not_blow_up():
+    # The storage falls a hundredfold above a head of 0. Every head stays in [−1, 1].
+    def bed(t, h, args):
+        padded = jnp.concatenate([jnp.ones(1), h, h[-1:]])
+        return 1e4 * jnp.diff(padded, 2) / jnp.where(h > 0, 0.01, 1.0)
+
+    term, options = diffrax.ODETerm(bed), dict(saveat=FINAL, throw=False)
+    sol = diffrax.diffeqsolve(term, sk.SKROCK(), 0, 0.1, 0.1, -jnp.ones(100), **options)
+    causes = sk.FAILURES.abrupt, sk.FAILURES.too_stiff
+    assert not succeeded(sol) and sol.solver_state.failure in causes

@@ -126,3 +126,29 @@ def test_the_end_of_a_piece_that_blew_up_is_not_planned_for(cls, rate):
     # Twice the ρ at the furthest that six standard deviations of a step's noise reach.
     reach = 2 + 6 * model.sigma[0] * model.dt**0.5
     assert sol.solver_state.spectral_radius.max() < 2.2 * rate * reach**2
+
+
+def _cells(t, y, kind):
+    # A porous medium, and a front of latent heat.
+    y = jnp.where(kind == 0, y**5, jnp.minimum(y, 0) + 0.1 * jnp.maximum(y - 1, 0))
+    return 64**2 * jnp.diff(jnp.pad(y, 1, mode="edge"), 2)
+
+
+@eqx.filter_jit
+def _cost_of_fronts(solver, kind, y0, additive, multiplicative):
+    def solve(key):
+        noise = lambda t, y, _: lx.DiagonalLinearOperator(additive + multiplicative * y)
+        terms = sk.SDETerm(_cells, noise, sk.GridBrownianPath(0, 1, 0.002, (64,), key))
+        sol = diffrax.diffeqsolve(terms, solver, 0, 0.08, 0.002, y0, kind, saveat=FINAL)
+        return sol.solver_state.num_drift_evals + sol.solver_state.num_jvps
+
+    return jax.lax.map(solve, jr.split(jr.key(0), 8)).max()
+
+
+@pytest.mark.parametrize("front", [(0, 0, 1, 0, 0.5), (1, -0.5, 2.5, 0.1, 0)], ids=str)
+@pytest.mark.extended
+def test_a_front_in_a_noisy_field_is_not_taken_for_a_very_stiff_wall(front):
+    kind, low, high, *noise = (np.array(x, float) for x in front)
+    y0 = np.where(np.arange(64) < 19, high, low)
+    # Euler's method takes over 3,000 steps on the first, and 650 on the second.
+    assert _cost_of_fronts(sk.SROCK(), kind, y0, *noise) < (3000, 1300)[front[0]]

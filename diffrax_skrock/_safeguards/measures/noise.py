@@ -42,6 +42,9 @@ class Typical(NamedTuple):
 
 
 def typical(trial: Trial) -> Typical:
+    if not trial.step.options.damps:
+        # These solvers seldom object, so the piece's own will do until they probe.
+        return Typical(trial.outcome.kick, trial.growth.kick)
     kick = _typical_kick(trial.equation, trial.y0, 0)
     return Typical(kick, trial.layout.peaks(kick)[0])
 
@@ -52,7 +55,8 @@ def direct(trial: Trial) -> Noise:
     if not equation.is_random:
         return Noise(own=zeros, coupled=zeros)
     own = _carried(trial, trial.measure(typical).kick)
-    if not equation.additive and tree.size(trial.y0) > _FIELD:
+    is_field = trial.step.options.damps and tree.size(trial.y0) > _FIELD
+    if is_field and not equation.additive:
         # In a field some entry always starts where its noise happens to vanish.
         end = equation.confine(1, trial.outcome.end.y, trial.y0)
         peaks = trial.layout.by_leaf(trial.measure(typical).peaks)
