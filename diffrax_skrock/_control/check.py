@@ -12,7 +12,7 @@ from . import pieces, radius
 from .carry import Carry
 from .growth import Growth
 from .pieces import Choice
-from .power_iteration import Estimate, is_settled
+from .power_iteration import Estimate
 from .safeguard import Verdict
 from .state import FAILURES, first_failure
 from .step import Step
@@ -122,9 +122,8 @@ def _with_estimated_radius(
     limit = step.stepper.coefficients(plan).limit
     beyond_limit = end.valid & (plan.share * new.radius > _ROUNDING * limit)
 
-    # A ρ beyond `max_stages` that is not falling belongs to no singular point.
-    needed = estimator.safety * new.radius
-    falls = (needed < choice.stiffness) & ~is_settled(choice.stiffness, needed)
+    # A ρ beyond `max_stages` is refused, unless it halves, as at a singular point.
+    falls = 2 * estimator.safety * new.radius < choice.stiffness
     if step.stepper.max_pieces == 1:
         # Euler's step was taken instead, which is right if the drift has held steady.
         change, size = tree.maxima(tree.sub(slope, out.slope), out.slope)

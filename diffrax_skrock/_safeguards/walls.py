@@ -83,7 +83,7 @@ class Walls(AbstractErrorTest):
 
     def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Excess:
         rebounds = _rebounds(trial, at_start, allowance)
-        return Excess(rebounds, tree.peak(rebounds), trial.step.stepper.zero)
+        return Excess(rebounds, tree.peak(rebounds))
 
     def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> Flag:
         return excess.largest > 0

@@ -1,6 +1,7 @@
 """ "walls": stiffness that the path meets inside a step is planned for."""
 
 import diffrax
+import equinox as eqx
 import hypothesis
 import hypothesis.strategies as st
 import jax
@@ -63,7 +64,7 @@ def test_soft_spheres_are_not_measured_deeper_than_they_meet():
         return sol.solver_state.num_drift_evals, sol.ys
 
     costs, ys = jax.lax.map(solve, jr.split(jr.key(0), 60))
-    assert costs.max() < 10 * np.median(costs) and np.abs(ys).max() < 5
+    assert np.max(np.array(costs)) < 10 * np.median(costs) and np.abs(ys).max() < 5
 
 
 @over(AT_WALLS)

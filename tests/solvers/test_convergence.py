@@ -247,6 +247,7 @@ def test_diagonal_milstein_cost_does_not_grow_with_the_dimension():
     terms = sk.SDETerm(
         ito_drift, counted, sk.GridBrownianPath(0, 1, 1, (50,), jr.key(0))
     )
-    diffrax.diffeqsolve(terms, sk.SKROCKMilstein(), 0, 1, 1, jnp.ones(50))
+    # With fixed stages, so that the calls are the method's alone.
+    diffrax.diffeqsolve(terms, sk.SKROCKMilstein(stages=2), 0, 1, 1, jnp.ones(50))
     jax.effects_barrier()
     assert len(calls) == 6

@@ -22,11 +22,10 @@ _MAX_PROBES = 8
 
 
 class Excess(NamedTuple):
-    """The error beyond an allowance: in each entry, its largest, and what may pass."""
+    """The error beyond an allowance: in each entry, and its largest."""
 
     entries: Y
     largest: Scalar
-    passes: Scalar
 
 
 class AbstractErrorTest(AbstractSafeguard):
@@ -43,6 +42,10 @@ class AbstractErrorTest(AbstractSafeguard):
     @abc.abstractmethod
     def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> PyTree:
         """The finding, from the last `excess`."""
+
+    def limit(self, trial: Trial) -> Scalar | int:
+        """The largest excess for which the noise need not be followed further."""
+        return 0
 
     def finding(self, trial: Trial) -> tuple[PyTree, Count | int]:
         """And the evaluations of the look, which are charged to the first test."""
@@ -75,7 +78,8 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
             allowance, passed = tree.where(first, (allowance, passed), found)
         excesses = [test.excess(trial, at_start, allowance) for test in tests]
         pending = tree.any_of(
-            f & (x.largest > x.passes) for f, x in zip(raised, excesses)
+            f & (x.largest > test.limit(trial))
+            for f, x, test in zip(raised, excesses, tests)
         )
         pending = pending & (old.cost < _MAX_PROBES) & random
         return _Probes(old.cost + 1, pending, at_start, allowance, passed, excesses)
@@ -83,7 +87,7 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
     def look() -> tuple[list[PyTree], Count]:
         zeros, direct = tree.zeros_like(trial.y0), trial.measure(noise.direct)
         zero = trial.step.stepper.zero
-        blank = [Excess(direct.coupled, zero, zero)] * len(tests)
+        blank = [Excess(direct.coupled, zero)] * len(tests)
         init = _Probes(jnp.int32(0), jnp.array(True), zeros, direct, zeros, blank)
         init = tree.batched_with(init, trial.slope)
         last = (

@@ -88,10 +88,15 @@ class Transients(AbstractErrorTest):
         """Whether the path is at a kink, and the error no larger than that makes."""
         return (self.chatter > 0) & ~jnp.any(trial.growth.error_doubled)
 
+    def limit(self, trial: Trial) -> Scalar:
+        # Noise must explain more of the error, if that lets the next piece grow.
+        grows = trial.plan.damped & trial.equation.is_random
+        return jnp.where(grows, jnp.full_like(trial.planned, _GROWS), 1)
+
     def screen(self, trial: Trial) -> tuple[Flag, _Finding]:
         direct = trial.measure(noise.direct)
         ratio = tree.peak(error.ratios(trial, trial.outcome.slope, direct))
-        exceeds = (ratio > _goal(trial)) & (ratio < jnp.inf)
+        exceeds = (ratio > self.limit(trial)) & (ratio < jnp.inf)
         exceeds = exceeds & trial.passed & ~self._chatters(trial)
         return exceeds, _Finding(ratio, jnp.array(False), jnp.int32(0))
 
@@ -100,7 +105,7 @@ class Transients(AbstractErrorTest):
         ratios = tree.where(
             _is_of_stiffness(trial, at_start), ratios, tree.zeros_like(ratios)
         )
-        return Excess(ratios, tree.peak(ratios), _goal(trial))
+        return Excess(ratios, tree.peak(ratios))
 
     def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> _Finding:
         ratio = excess.largest
@@ -118,12 +123,6 @@ def _longest(trial: Trial, ratio: Scalar) -> Scalar:
     factor = jnp.where(ratio > 1, jnp.minimum(factor, 0.5), jnp.maximum(factor, 1))
     scaled = factor * tree.power_of_two(trial.plan.share)
     return jnp.where(ratio > _DAMPABLE, pieces.restarted(trial, factor), scaled)
-
-
-def _goal(trial: Trial) -> Scalar:
-    """Noise must explain more of the error, if that lets the next piece grow."""
-    grows = trial.plan.damped & trial.equation.is_random
-    return jnp.where(grows, jnp.full_like(trial.planned, _GROWS), 1)
 
 
 def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
