@@ -90,8 +90,11 @@ def _reduce(op: Callable[[Array, Array], Array], xs: list[Array]) -> list[Array]
     large = xs[0].size > _SMALL
     # A shared sum of floats is not vectorized, since that would change its order. And
     # batching a shared reduction loses the sharding of an Explicit mesh axis.
-    if len(xs) == 1 or (large and op is jax.lax.add) or _has_explicit_axes():
+    if (op is jax.lax.add if large else len(xs) == 1) or _has_explicit_axes():
         return [jax.lax.reduce(x, zero, op, axes) for x in xs]
+    if len(xs) == 1:
+        # XLA writes out the operand of a large reduction, unless that is shared.
+        return [op(*_reduce(op, xs * 2))]
     # The leading axes may be sharded, and only a lone reduction becomes an all-reduce.
     leading = axes[:-1] if large else ()
     each = lambda a, b: list(map(op, a, b))

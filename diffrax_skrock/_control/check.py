@@ -71,7 +71,7 @@ def check(
         safeguards=carry.safeguards,
         at=at,
         plan=plan,
-        is_first_try=carry.counts.tries == 0,
+        tries=carry.counts.tries,
         equation=piece,
         coefficients=coefficients,
         outcome=out,
@@ -113,7 +113,7 @@ def _with_estimated_radius(
         end.growth,
         from_error=from_error,
         least=jnp.where(is_first, estimator.max_iterations, 1),
-        ample=choice.demanded / estimator.safety,
+        ample=choice.demanded,
         wanted=end.valid | (choice.runs & carry.empty),
     )
     # An error of slow modes leads the vector away from the stiffest.

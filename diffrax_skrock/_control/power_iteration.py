@@ -101,19 +101,19 @@ def power_iterate(
 ) -> tuple[Y, Estimate]:
     """The function's value and its Jacobian's spectral radius, at `y`.
 
-    A radius under `ample` need not settle. Unless `wanted`, they are zero and `start`.
+    A radius under `ample` need not settle. Unless `wanted`, they are `y` and `start`.
 
     XLA hoists the function's own value out of the loop, even one that never runs. So
     call this within `tree.when`, unless it is always wanted.
     """
-    half = most // 2
+    half, tiny = most // 2, jnp.finfo(start.radius.dtype).tiny
 
     def iterate(old: _Iterate) -> _Iterate:
         (value, new), n = multiply(jacobian, y, old.found), old.iterations + 1
         still = is_settled(old.found.radius, new.radius) | (new.radius < ample)
         settled = (still & (n >= least)) | (tree.size(y) <= 1)
         # The quotients of a complex pair never settle, but their geometric mean does.
-        log_sum = old.log_sum + jnp.where(n > half, jnp.log(new.radius), 0)
+        log_sum = old.log_sum + jnp.where(n > half, jnp.log(new.radius + tiny), 0)
         unsettled = (n >= most) & ~still & ~settled
         radius = jnp.where(unsettled, jnp.exp(log_sum / (most - half)), new.radius)
         return _Iterate(
@@ -125,7 +125,7 @@ def power_iterate(
         )
 
     init = _Iterate(
-        value=tree.zeros_like(y),
+        value=y,
         found=start,
         log_sum=jnp.zeros_like(start.radius),
         iterations=jnp.int32(0),

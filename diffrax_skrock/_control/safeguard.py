@@ -35,10 +35,16 @@ class Verdict(NamedTuple):
 def merged(verdicts: Iterable[Verdict]) -> Verdict:
     """Every objection stands, and the first failure is the cause."""
 
+    def larger(a: ScalarLike, b: ScalarLike) -> ScalarLike:
+        # The default of 0 is not traced.
+        return (
+            b if isinstance(a, int) else a if isinstance(b, int) else jnp.maximum(a, b)
+        )
+
     def both(a: Verdict, b: Verdict) -> Verdict:
         return Verdict(
             rejects=a.rejects | b.rejects,
-            stiffness=jnp.maximum(a.stiffness, b.stiffness),
+            stiffness=larger(a.stiffness, b.stiffness),
             longest=jnp.minimum(a.longest, b.longest),
             failure=FAILURES.where(a.failure == FAILURES.none, b.failure, a.failure),
             unresolved=a.unresolved | b.unresolved,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._base import tree
 from .._base.layout import Layout
-from .._base.types import Flag, Scalar, ScalarLike, Y
+from .._base.types import Count, Flag, Scalar, ScalarLike, Y
 from .._equation.equation import Equation
 from .._stages.method import MethodCoefficients, Outcome
 from .growth import Growth
@@ -31,7 +31,8 @@ class Trial:
     safeguards: list[AbstractSafeguard]
     at: Progress
     plan: Plan
-    is_first_try: Flag
+    # The tries of this step before it.
+    tries: Count
     equation: Equation
     coefficients: MethodCoefficients
     outcome: Outcome

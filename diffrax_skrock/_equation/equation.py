@@ -140,14 +140,17 @@ class Equation(eqx.Module):
         or give no consistent value there.
         """
         left, share = left.astype(self.h.dtype), share.astype(self.h.dtype)
-        start, fraction, last = 1 - left, share / left, share >= left
+        start, last = 1 - left, share >= left
         # A part that is redone shorter keeps its draws, so that none is passed over.
         seed = jnp.uint32(self.seed)
         seed = jnp.where(share < 1, hashing.fold(seed, ~number - 3), seed)
         span = self._time(start), self._time(start + share)
         fresh = self.independent(hashing.binomial, hashing.fold(seed, -3))
-        fresh = tree.scale(jnp.sqrt(share * jnp.maximum(1 - fraction, 0)), fresh)
-        leaves, structure = jtu.tree_flatten(tree.axpy(fraction, dw, fresh))
+        spread = jnp.sqrt(share * left * jnp.maximum(left - share, 0))
+        total = tree.axpy(share, dw, tree.scale(spread, fresh))
+        # The division comes last, or XLA repeats all this for each entry of a field.
+        leaves, structure = jtu.tree_flatten(total)
+        leaves = [x / left.astype(x.dtype) for x in leaves]
         if self.between is not None:
             asked = self.between(*span)
             leaves = [w if x is None else x for x, w in zip(asked, leaves)]

@@ -69,7 +69,7 @@ class Oscillation(AbstractSafeguard):
     def judge(self, trial: Trial) -> tuple[Verdict, "Oscillation"]:
         growth = trial.growth
         grows = growth.doubled_by_error(trial.plan.share, self.age) | (self.growth > 0)
-        wanted = trial.passed & (grows | (trial.is_first_try & (self.level > 0)))
+        wanted = trial.passed & (grows | ((trial.tries == 0) & (self.level > 0)))
         new, incurable, cost = tree.when(
             wanted,
             lambda: _examine(trial, self),
@@ -98,8 +98,10 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count]:
     jacobian = step.jacobian(time)
     error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
     # In units of the error, so that no square overflows.
-    unit = tree.reciprocal(jnp.max(trial.growth.error))
-    error, travel = tree.scale(unit, error), tree.scale(unit, trial.travel)
+    size = jnp.max(trial.growth.error)
+    error, travel = jtu.tree_map(
+        lambda x: x / size.astype(x.dtype), (error, trial.travel)
+    )
     pair = _complex_pair(jacobian, y, error, travel, trial.found)
     p = jax.lax.complex(plan.share * pair.real, plan.share * pair.imag)
     gain = stepper.method._log_gain(trial.coefficients, p) / plan.share
@@ -112,7 +114,7 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count]:
     # Pieces shorter than any cure have met the tolerance, so their growth is true.
     grown = jnp.any(trial.growth.state_doubled) | trial.growth.error_dwarfs_state
     grown = grown & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
-    level = _level(old.level, age, pair, spurious, top, grown, trial.is_first_try)
+    level = _level(old.level, age, pair, spurious, top, grown, trial.tries == 0)
     restarts = (level > old.level) | ((old.level > 0) & ~(spurious > 0))
 
     # A pair that passes within a step counts only for the pieces that it lasts.

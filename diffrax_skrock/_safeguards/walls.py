@@ -100,7 +100,7 @@ def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:
         return jnp.maximum(rebound - jnp.maximum(own, NOISE_MARGIN * coupled), 0)
 
     motion = trial.travel, trial.outcome.kick, at_start, trial.slope
-    fine = trial.measure(tolerance.allowed).fine
+    fine = tolerance.allowed(trial).fine
     scales = trial.layout.by_leaf(trial.growth.largest)
     return jtu.tree_map(leaf, *motion, fine, scales, *allowance)
 

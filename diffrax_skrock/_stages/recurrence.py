@@ -94,29 +94,34 @@ def noting_sweep(
         """Stage i's drift enters the estimate as this times D_i − β_i D_{i−1}."""
         return 0 * mu if estimator is None else estimator.weight(i, last, mu) / mu
 
+    # Iteration i ends with the coefficients of the next. They settle the weight of D_i,
+    # and in the carry XLA does not compute them again for each entry of the state.
+    def ahead(i: Count, gain: Scalar) -> tuple[tuple, Scalar, Scalar]:
+        row, runs = coefficients(i + 1), i < last
+        new = jnp.where(runs, gain_of(i + 1, row[0]), gain)
+        weight = jnp.where(runs, gain - new * row[1], 0)
+        return row, new, weight
+
     # The carry is K_{i−2} and D_{i−1}, so that XLA can update both in place.
     def body(before, carry):
-        (value, increment, total, gain_before, notes), i = carry, before + 1
-        (mu, beta, c), runs = coefficients(i), i <= last
+        (value, increment, total, row, gain, notes), i = carry, before + 1
         # Under `vmap` all lanes loop alike, and one that is past `last` stands still.
-        k = Stage(tree.where(runs, tree.add(value, increment), value), increment)
-        gain = jnp.where(runs, gain_of(i, mu), gain_before)
+        k = Stage(tree.where(i <= last, tree.add(value, increment), value), increment)
+        increment = tree.where(i <= last, _next_increment(drift, *row, k), increment)
+        row, gain, weight = ahead(i, gain)
         if total is not None:
-            weight = jnp.where(runs, gain_before - gain * beta, 0)
             total = tree.axpy(weight, increment, total)
-        increment = tree.where(runs, _next_increment(drift, mu, beta, c, k), increment)
-        return k.value, increment, total, gain, note(before, k, notes)
+        return k.value, increment, total, row, gain, note(before, k, notes)
 
-    total, gain = None, gain_of(one, coefficients(one)[0])
+    # A single stage has no error to show but itself.
+    total, leading = None, jnp.where(last > 1, gain_of(one, coefficients(one)[0]), 1)
+    row, gain, weight = ahead(one, leading)
     if estimator is not None:
-        # A single stage has no error to show but itself.
-        gain = jnp.where(last > 1, gain, 1)
-        noise = estimator.noise
-        total = (
-            tree.zeros_like(first.value) if noise is None else tree.scale(-gain, noise)
-        )
-    init = (first.previous_value, first.increment, total, gain, notes)
-    value, increment, total, gain, notes = jax.lax.fori_loop(
+        total = tree.scale(weight, first.increment)
+        if estimator.noise is not None:
+            total = tree.axpy(-leading, estimator.noise, total)
+    init = (first.previous_value, first.increment, total, row, gain, notes)
+    value, increment, total, _, gain, notes = jax.lax.fori_loop(
         one, eqxi.unvmap_max(last), body, init
     )
     if total is not None:

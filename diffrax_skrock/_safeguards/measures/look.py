@@ -67,15 +67,19 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
     raised, otherwise = zip(*(test.screen(trial) for test in tests))
     wanted, random = tree.any_of(raised), trial.equation.is_random
 
+    direct = trial.measure(noise.direct)
+
     # The first evaluation is at the start, and each other where noise might move that.
     def probe(old: _Probes) -> _Probes:
-        first, allowance, passed = old.cost == 0, old.allowance, old.passed
+        first, allowance, passed = old.cost == 0, direct, old.passed
         shifted = noise.displaced(trial, passed, old.cost - 1) if random else trial.y0
         slope = trial.probe(tree.where(first, trial.y0, shifted))
         at_start = tree.where(first, slope, old.at_start)
         if random:
-            found = noise.followed(trial, allowance, at_start, slope, old.cost - 1)
-            allowance, passed = tree.where(first, (allowance, passed), found)
+            found = noise.followed(trial, old.allowance, at_start, slope, old.cost - 1)
+            allowance, passed = tree.where(
+                first, (direct, tree.zeros_like(passed)), found
+            )
         excesses = [test.excess(trial, at_start, allowance) for test in tests]
         pending = tree.any_of(
             f & (x.largest > test.limit(trial))
@@ -85,10 +89,10 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
         return _Probes(old.cost + 1, pending, at_start, allowance, passed, excesses)
 
     def look() -> tuple[list[PyTree], Count]:
-        zeros, direct = tree.zeros_like(trial.y0), trial.measure(noise.direct)
-        zero = trial.step.stepper.zero
-        blank = [Excess(direct.coupled, zero)] * len(tests)
-        init = _Probes(jnp.int32(0), jnp.array(True), zeros, direct, zeros, blank)
+        # The first probe reads none of these, so any arrays of the right kind will do.
+        y0, own = trial.y0, direct.own
+        blank = [Excess(own, trial.step.stepper.zero)] * len(tests)
+        init = _Probes(jnp.int32(0), jnp.array(True), y0, Noise(own, own), y0, blank)
         init = tree.batched_with(init, trial.slope)
         last = (
             loops.while_loop(lambda x: x.pending, probe, init)

@@ -52,4 +52,4 @@ def ratios(trial: Trial, opening: Y, noise: Noise) -> Y:
     out, mean = trial.outcome, trial.closing_slope
     slopes = mean, out.slope if out.closing_slope is None else mean, trial.slope
     motion = trial.chord, *slopes, trial.error, trial.travel, opening
-    return jtu.tree_map(leaf, *motion, *trial.measure(tolerance.allowed), *noise)
+    return jtu.tree_map(leaf, *motion, *tolerance.allowed(trial), *noise)
