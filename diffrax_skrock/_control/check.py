@@ -54,7 +54,8 @@ def check(
     inside, y1 = piece.contains(1, out.end.y), piece.confine(1, out.end.y, at.point.y)
     if out.end.shown is not None:
         inside = inside & piece.contains(1, out.end.shown)
-    valid = choice.runs & ~carry.empty & growth.is_finite & inside
+    finite = growth.is_finite & ~(growth.nears_overflow & options.adapts)
+    valid = choice.runs & ~carry.empty & finite & inside
 
     time = step.time(1 - at.left + plan.share)
     time = jnp.where(plan.share >= at.left, step.stepper.equation.closing, time)
@@ -88,7 +89,7 @@ def check(
     cause = first_failure(
         (~judged, found.refusal),
         (found.beyond_limit, FAILURES.too_stiff),
-        (~growth.is_finite, FAILURES.nonfinite),
+        (~finite, FAILURES.nonfinite),
         (~inside, FAILURES.left_domain),
     )
     stiffer, shorter = _remedy(trial, judged & found.beyond_limit)
@@ -120,6 +121,9 @@ def _with_estimated_radius(
     misled = from_error & (new.radius < old.radius)
     new = new._replace(direction=tree.where(misled, old.direction, new.direction))
     limit = step.stepper.coefficients(plan).limit
+    # Unless an error shows, only the last stages need have met this ρ.
+    if (margin := step.stepper.method._closing_margin) > 1:
+        limit = jnp.where(from_error, limit, margin * limit)
     beyond_limit = end.valid & (plan.share * new.radius > _ROUNDING * limit)
 
     # A ρ beyond `max_stages` is refused, unless it halves, as at a singular point.

@@ -36,6 +36,15 @@ class Growth(NamedTuple):
         )
 
     @property
+    def nears_overflow(self) -> Flag:
+        """Whether a leaf has leapt to where a power of it may hide ρ by overflowing."""
+        info = jnp.finfo(self.state.dtype)
+        most = jnp.maximum(
+            self.largest * (1 / float(info.eps)), float(info.max) ** 0.125
+        )
+        return jnp.any((self.largest > 0) & (self.state > most))
+
+    @property
     def error_beyond_noise(self) -> Float[Array, " leaves"]:
         return self.error - NOISE_MARGIN * self.kick
 

@@ -99,6 +99,10 @@ class Multirate(AbstractMethod):
     def _anchors(self) -> tuple[float, ...]:
         return self.method._anchors
 
+    @property
+    def _closing_margin(self) -> int:
+        return self.method._closing_margin
+
     def _kept_noise(self, stiffness: Scalar) -> ScalarLike:
         return self.method._kept_noise(stiffness)
 

@@ -78,6 +78,12 @@ class Tapered(AbstractMethod):
 
     _keeps_variance: ClassVar[bool] = True
 
+    @property
+    def _closing_margin(self) -> int:
+        # The last rungs resolve every mode. A redo draws the stages' noise anew, so
+        # rejecting a stable piece for where it ends would select paths.
+        return 4
+
     def _coefficients(self, stages: Count, least_damping: Scalar) -> Ladder:
         return Ladder(stages, jnp.asarray(self.taper, least_damping.dtype))
 

@@ -85,6 +85,11 @@ class AbstractMethod(eqx.Module):
         """The fractions of a sweep at which to keep a stage for its reversal."""
         return ()
 
+    @property
+    def _closing_margin(self) -> int:
+        """The multiple of `limit` up to which a piece's last stages are stable."""
+        return 1
+
     def _kept_noise(self, stiffness: Scalar) -> ScalarLike:
         """How much of a step's noise stays in a mode of this h·ρ, at most."""
         return 1 / jnp.sqrt(1 + stiffness)
