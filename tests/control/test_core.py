@@ -48,10 +48,11 @@ with_and_without_safeguards = pytest.mark.parametrize(
 @with_and_without_safeguards
 @pytest.mark.parametrize("when", [1.0, 1.001, 1.03, 1.06])
 def test_stiffness_that_jumps_between_or_within_steps(solver, when):
+    # Without "transients", the one step that holds the jump may amplify the mode.
+    most = 1.5 if solver.stages.safeguards else 2
     for before in ([-1, -2, -40, -9], [-1, -1, -1, -1]):
-        assert_decays(
-            switching.solve(solver, before, np.multiply(before, [1, 1, 1e3, 1]), when)
-        )
+        after = np.multiply(before, [1, 1, 1e3, 1])
+        assert_decays(switching.solve(solver, before, after, when), most)
 
 
 @with_and_without_safeguards

@@ -60,10 +60,10 @@ def rotation(real, imag):
     return scipy.linalg.block_diag([[real, imag], [-imag, real]], -1, -1)
 
 
-def assert_decays(sol):
+def assert_decays(sol, most=1.5):
     """For diagonal problems that start at 1, whose first mode has rate 1."""
     assert succeeded(sol), sk.FAILURES[sol.solver_state.failure]
-    assert np.abs(saved(sol)).max() <= 1.5
+    assert np.abs(saved(sol)).max() <= most
     assert saved(sol)[-1, 0] == pytest.approx(np.exp(-2), abs=0.01)
 
 

@@ -2,6 +2,7 @@
 
 import diffrax
 import equinox as eqx
+import gallery
 import hypothesis
 import hypothesis.strategies as st
 import jax
@@ -153,3 +154,16 @@ def test_a_front_in_a_noisy_field_is_not_taken_for_a_very_stiff_wall(front):
     y0 = np.where(np.arange(64) < 19, high, low)
     # Euler's method takes over 3,000 steps on the first, and 650 on the second.
     assert _cost_of_fronts(sk.SROCK(), kind, y0, *noise) < (3000, 1300)[front[0]]
+
+
+@pytest.mark.extended
+def test_an_excitable_cell_spikes_as_often_as_it_should():
+    # Redoing the pieces that end in a spike would lose a quarter of the slow spread.
+    name = "fitzhugh_nagumo"
+    solvers = {"default": sk.BalancedSKROCK(), "core": guarded(sk.BalancedSKROCK)}
+    with jax.numpy_dtype_promotion("standard"):
+        case = gallery.run_case(name, solvers, quick=False)
+    assert case.is_right("default")
+    # The core alone is wrong, but no path of it fails or overflows.
+    assert not case.is_right("core") and not case.runs["core"].failed
+    assert all(abs(error.value) < 1 for error in case.errors("core").values())
