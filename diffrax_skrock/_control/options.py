@@ -86,7 +86,7 @@ class Options:
             estimator=estimator_of(stages) or PowerIteration(),
             bound=None if isinstance(source, PowerIteration) else bound,
             tolerance=Tolerance(_RTOL if given.rtol is None else given.rtol, atol),
-            safeguards=tuple(known[name] for name in given.safeguards),
+            safeguards=tuple(known[x] for x in known if x in given.safeguards),
             shared=given.shared,
             layout=layout,
         )

@@ -6,9 +6,10 @@ from .poles import Poles
 from .transients import Transients
 from .walls import Walls
 
+# In the order in which they are asked, and so in which their failures count.
 SAFEGUARDS: dict[str, type[AbstractSafeguard]] = {
-    "transients": Transients,
     "oscillation": Oscillation,
+    "transients": Transients,
     "walls": Walls,
     "poles": Poles,
 }
