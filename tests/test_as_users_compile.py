@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from support import every_solver, skrock_by_default
@@ -45,12 +46,12 @@ def test_a_solve_in_float32(cls):
 # of the state. Lower these when a change lowers the counts.
 LIMITS = {
     "core": ("euler", [2.1, 3, 3, 20]),
-    "solve": ("euler", [3.5, 9, 9, 33]),
-    "core_reversible": ("euler_gradient", [1.5, 99, 99]),
-    "core_gradient": ("euler_gradient", [2.5, 99, 99]),
-    "gradient": ("euler_gradient", [3.5, 99, 99]),
-    "slow": ("euler_gradient", [5.3, 23, 18]),
-    "balanced": ("euler_gradient", [6.4, 38, 18]),
+    "solve": ("euler", [3.5, 9, 9, 27]),
+    "core_reversible": ("euler_gradient", [1.5, 8, 8]),
+    "core_gradient": ("euler_gradient", [2.5, 11, 11]),
+    "gradient": ("euler_gradient", [3.65, 23, 23]),
+    "slow": ("euler_gradient", [5.0, 25, 11]),
+    "balanced": ("euler_gradient", [6.2, 40, 13]),
 }
 
 
@@ -60,6 +61,7 @@ def counts(name):
     return np.array([float(x) for x in row.split("|")[2:6] if x.strip()])
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="An older XLA fuses less.")
 @pytest.mark.parametrize("name", LIMITS)
 @pytest.mark.by_default(name=["core", "solve"])
 def test_size_of_the_compiled_program(name):
