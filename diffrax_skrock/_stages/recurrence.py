@@ -107,7 +107,9 @@ def noting_sweep(
         (value, increment, total, row, gain, notes), i = carry, before + 1
         # Under `vmap` all lanes loop alike, and one that is past `last` stands still.
         k = Stage(tree.where(i <= last, tree.add(value, increment), value), increment)
-        increment = tree.where(i <= last, _next_increment(drift, *row, k), increment)
+        mu, beta, c = row
+        new = _next_increment(drift, mu, beta, c, k)
+        increment = tree.where(i <= last, new, increment)
         row, gain, weight = ahead(i, gain)
         if total is not None:
             total = tree.axpy(weight, increment, total)
