@@ -54,7 +54,10 @@ def check(
     inside, y1 = piece.contains(1, out.end.y), piece.confine(1, out.end.y, at.point.y)
     if out.end.shown is not None:
         inside = inside & piece.contains(1, out.end.shown)
-    finite = growth.is_finite & ~(growth.nears_overflow & options.adapts)
+    finite = growth.is_finite
+    # A `SlowTerm` that blows up would be followed in ever more parts of each piece.
+    if options.adapts and piece.slow is None:
+        finite = finite & ~growth.nears_overflow
     valid = choice.runs & ~carry.empty & finite & inside
 
     time = step.time(1 - at.left + plan.share)

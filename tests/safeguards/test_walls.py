@@ -74,6 +74,18 @@ def test_soft_spheres_are_not_measured_deeper_than_they_meet():
 @hypothesis.example(stiffness=1e4, other=1.0)
 @skrock_by_default
 def test_a_particle_on_a_floor(cls, stiffness, other):
+    # The manual states this limit, and the next test holds a case of it.
+    hypothesis.assume(cls is not sk.SKROCKMilstein or stiffness > 30 * other)
+    _assert_settles(cls, stiffness, other)
+
+
+@pytest.mark.xfail(strict=True, reason="It gives 0.60 for 0.47, as in version 0.4.0.")
+@pytest.mark.extended
+def test_milstein_at_a_floor_that_is_little_stiffer_than_another_mode():
+    _assert_settles(sk.SKROCKMilstein, 1000, 150)
+
+
+def _assert_settles(cls, stiffness, other):
     heights, truth = above_a_floor(stiffness)
     y0 = np.stack([heights, np.zeros(N)], 1)
     ys, _ = ensemble(cls(), Model(hazards.WALL, stiffness, other), y0)
