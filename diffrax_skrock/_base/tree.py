@@ -135,7 +135,8 @@ def _peak_bits(trees: tuple[Y, ...], dtype: jnp.dtype) -> list[list[Array]]:
 
 def peaks(*trees: Y) -> list[Float[Array, " leaves"]]:
     """The largest magnitude in each leaf of like trees. NaN counts as infinite."""
-    dtype, found = real_dtype(trees), _peak_bits(trees, real_dtype(trees))
+    dtype = real_dtype(trees)
+    found = _peak_bits(trees, dtype)
     rows = ([xs[n] for xs in found] for n in range(len(trees)))
     word = f"uint{8 * dtype.itemsize}"
     return [_from_bits(jnp.array(row, word), dtype) for row in rows]

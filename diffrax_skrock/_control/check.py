@@ -64,7 +64,9 @@ def check(
     time = jnp.where(plan.share >= at.left, step.stepper.equation.closing, time)
     end = _End((time, y1), error, growth, valid)
     if options.estimates:
-        found = _with_estimated_radius(step, carry, choice, end, out)
+        found = _with_estimated_radius(
+            step, carry, choice, end, out, coefficients.limit
+        )
     else:
         found = _with_given_radius(step, carry, choice, end, out)
 
@@ -102,7 +104,7 @@ def check(
 
 
 def _with_estimated_radius(
-    step: Step, carry: Carry, choice: Choice, end: _End, out: Outcome
+    step: Step, carry: Carry, choice: Choice, end: _End, out: Outcome, limit: Scalar
 ) -> _Stability:
     """ρ is estimated at the end of every piece."""
     estimator, plan = step.options.estimator, choice.plan
@@ -123,7 +125,6 @@ def _with_estimated_radius(
     # An error of slow modes leads the vector away from the stiffest.
     misled = from_error & (new.radius < old.radius)
     new = new._replace(direction=tree.where(misled, old.direction, new.direction))
-    limit = step.stepper.coefficients(plan).limit
     # Unless an error shows, only the last stages need have met this ρ.
     if (margin := step.stepper.method._closing_margin) > 1:
         limit = jnp.where(from_error, limit, margin * limit)

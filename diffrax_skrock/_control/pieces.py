@@ -57,10 +57,8 @@ def choose(step: Step, carry: Carry) -> Choice:
     )
 
     runs = carry.pending & (refusal == FAILURES.none)
-    wanted, guess = (
-        jnp.where(runs & (share > 0) & ~leaves, share * stiffness, 0),
-        carry.plan.size,
-    )
+    wanted = jnp.where(runs & (share > 0) & ~leaves, share * stiffness, 0)
+    guess = carry.plan.size
     if options.shared:
         wanted, guess = eqxi.unvmap_max(wanted), eqxi.unvmap_max(guess)
         damped = eqxi.unvmap_any(damped & runs & (share > 0))

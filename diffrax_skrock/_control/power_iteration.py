@@ -113,6 +113,7 @@ def power_iterate(
         still = is_settled(old.found.radius, new.radius) | (new.radius < ample)
         settled = (still & (n >= least)) | (tree.size(y) <= 1)
         # The quotients of a complex pair never settle, but their geometric mean does.
+        # With `tiny`, XLA does not split the radius into two kernels to take its log.
         log_sum = old.log_sum + jnp.where(n > half, jnp.log(new.radius + tiny), 0)
         unsettled = (n >= most) & ~still & ~settled
         radius = jnp.where(unsettled, jnp.exp(log_sum / (most - half)), new.radius)

@@ -60,7 +60,7 @@ def iterated(
     """The whole step's h f at the `site`, and its h·ρ after at `least` so many JVPs.
 
     The iteration goes on from the `old` vector, or starts `from_error`. An h·ρ under
-    `ample` changes no plan, and need not settle.
+    `ample` is planned for anyway, and need not settle.
     """
     (time, y), noisy = site, step.stepper.equation.is_random
     dilution = max(tree.size(y), 1) ** 0.5 / (_NOISY_REFRESH if noisy else _REFRESH)

@@ -37,9 +37,9 @@ def merged(verdicts: Iterable[Verdict]) -> Verdict:
 
     def larger(a: ScalarLike, b: ScalarLike) -> ScalarLike:
         # The default of 0 is not traced.
-        return (
-            b if isinstance(a, int) else a if isinstance(b, int) else jnp.maximum(a, b)
-        )
+        if isinstance(a, int):
+            return b
+        return a if isinstance(b, int) else jnp.maximum(a, b)
 
     def both(a: Verdict, b: Verdict) -> Verdict:
         return Verdict(

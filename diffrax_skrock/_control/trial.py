@@ -128,8 +128,8 @@ class Trial:
         The defect is the only estimate that a single stage has, and it alone sees a
         jump after the last stage. Over h·ρ, it is at most a stiff mode's amplitude.
         """
-        out, defect = self.outcome, tree.sub(self.closing_slope, self.slope)
-        stages = tree.where(out.sharp, out.error, tree.zeros_like(out.error))
+        defect = tree.sub(self.closing_slope, self.slope)
+        stages = self.outcome.sharp_error
         return tree.larger(stages, tree.scale(self._per_stiffness, defect))
 
     def accrued(self, total: Y | None) -> Y | None:

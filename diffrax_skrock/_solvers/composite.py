@@ -87,14 +87,12 @@ def _totals(out: Outcome, at: Progress, share: Scalar, stiffness: Scalar) -> _To
 def _add(before: _Totals, now: _Totals) -> _Totals:
     old, new = before.outcome, now.outcome
     defect = tree.scale(before.defect_weight, tree.sub(old.closing_slope, new.slope))
-    errors = (
-        tree.where(x.sharp, x.error, tree.zeros_like(x.error)) for x in (old, new)
-    )
+    error = tree.add(defect, old.sharp_error, new.sharp_error)
     outcome = new._replace(
         kick=tree.add(old.kick, new.kick),
         slope=tree.where(before.started, old.slope, new.slope),
         first=tree.where(before.started, old.first, new.first),
-        error=tree.where(before.started, tree.add(defect, *errors), new.error),
+        error=tree.where(before.started, error, new.error),
         sharp=before.started | new.sharp,
         cost=old.cost + new.cost,
         noise_error=tree.add(old.noise_error, new.noise_error),

@@ -5,6 +5,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._base import tree
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
 from .._equation.equation import Equation
 from . import recurrence
@@ -70,6 +71,11 @@ class Outcome(NamedTuple):
     # A constant that the last stages added to h f, and the evaluations spent on it.
     forcing: Y | None = None
     forcing_cost: Count | int = 0
+
+    @property
+    def sharp_error(self) -> Y:
+        """The estimate, or zero where there is none."""
+        return tree.where(self.sharp, self.error, tree.zeros_like(self.error))
 
 
 class AbstractMethod(eqx.Module):
