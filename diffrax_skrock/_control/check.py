@@ -55,9 +55,6 @@ def check(
     if out.end.shown is not None:
         inside = inside & piece.contains(1, out.end.shown)
     finite = growth.is_finite
-    # A `SlowTerm` that blows up would be followed in ever more parts of each piece.
-    if options.adapts and piece.slow is None:
-        finite = finite & ~growth.nears_overflow
     valid = choice.runs & ~carry.empty & finite & inside
 
     time = step.time(1 - at.left + plan.share)
@@ -122,6 +119,11 @@ def _with_estimated_radius(
         ample=choice.demanded,
         wanted=end.valid | (choice.runs & carry.empty),
     )
+    # Overflow may have hidden ρ. But a `SlowTerm` that blows up is left to fail, since
+    # each redo would follow it in more parts.
+    if step.stepper.equation.slow is None:
+        hidden = end.valid & end.growth.nears_overflow
+        new = new._replace(radius=jnp.where(hidden, jnp.inf, new.radius))
     # An error of slow modes leads the vector away from the stiffest.
     misled = from_error & (new.radius < old.radius)
     new = new._replace(direction=tree.where(misled, old.direction, new.direction))

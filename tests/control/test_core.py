@@ -329,6 +329,7 @@ def _ramp(solver, rise):
 
 @pytest.mark.parametrize("max_pieces", [1, 128])
 @hypothesis.given(rise=powers(-2, 3))
+@hypothesis.example(rise=1000.0)
 def test_no_success_ends_beyond_the_limit_of_its_stages(max_pieces, rise):
     solver = guarded(sk.SKROCK, max_stages=50, max_pieces=max_pieces, statistics=True)
     sol, radius = _ramp(solver, np.array(rise)), 100 * (1 + rise)
