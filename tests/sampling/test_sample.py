@@ -1,4 +1,3 @@
-import arviz
 import diffrax
 import equinox as eqx
 import jax
@@ -44,6 +43,9 @@ def gaussian(y):
 
 
 def test_chains_under_vmap_have_the_right_moments_and_go_into_arviz():
+    # Importing it writes a file, over which two workers that collect would race.
+    import arviz
+
     run = lambda key: sk.sample(
         gaussian, START, key, dt=0.2, num_samples=300, burn_in=40, thin=2
     )
