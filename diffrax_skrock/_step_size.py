@@ -17,7 +17,6 @@ from ._control.jacobian import jacobian_of
 from ._control.power_iteration import Estimate, power_iterate, warm_start
 from ._equation.equation import equation_over
 from ._equation.sorting import user_time
-from ._solvers import multirate
 from ._solvers.base import AbstractStabilizedSolver
 from ._solvers.failure import Report
 
@@ -150,10 +149,7 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
         equation = equation_over(
             terms, t, t + dt0, y, args, with_noise=False, with_slow=slow
         )
-        stepper = solver._stepper(equation, y)
-        if equation.slow is not None:
-            stepper = multirate.wrapped(stepper, options.damps, y)
-        length = _MARGIN * stepper.capacity(stages)
+        length = _MARGIN * solver._reach(solver._stepper(equation, y), stages)
         if options.bound is not None:
             bound = options.bound(t, options.layout.join(y))
             return _Estimate(length / bound, last.direction)

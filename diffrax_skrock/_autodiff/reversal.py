@@ -17,6 +17,7 @@ from jaxtyping import Array, Int
 
 from .._base import tree
 from .._base.types import Count, Flag, Y
+from .._equation import split
 from .._stages.estimate import Estimator
 from .._stages.recurrence import (
     Coefficients,
@@ -168,6 +169,9 @@ def _swept(params: _Params, first: Stage, end: Stage) -> Stage:
 def _swept_jvp(primals, tangents):
     # Through `_swept` again, so that a second derivative sees `end` move.
     end = _swept(*primals)
-    trips = eqxi.unvmap_max(primals[0].last) - 1
-    t_end = loop_tangent(_forwards, _backwards, trips, primals[:2], tangents[:2], end)
-    return end, t_end
+    (params, first, _), (t_params, t_x, _) = primals, tangents
+    for applies, case in split.cases(params):
+        trips = jnp.where(applies, eqxi.unvmap_max(params.last) - 1, 0)
+        operands = (case(params), first), (case(t_params), t_x)
+        t_x = loop_tangent(_forwards, _backwards, trips, *operands, end)
+    return end, t_x

@@ -10,20 +10,20 @@ import jax.tree_util as jtu
 from .._autodiff.reversal import Trail
 from .._base import tree
 from .._base.types import Count, Flag, Scalar, Y
-from .._stages.method import Outcome
 from . import radius
 from .growth import Reference
 from .safeguard import AbstractSafeguard
+from .slow_state import Slow
 from .state import FAILURES, Memory, Statistics, first_failure
 from .step import Plan, Progress, Record, Step
+from .substeps import Taken
 
 
 class Counts(NamedTuple):
     # From −1, if the step opens with an empty piece whose end gives the first ρ.
     tries: Count
-    # Evaluations in the stages, for a method's forcing, and for checks.
+    # Evaluations in the stages, and for checks.
     stages: Count
-    forcing: Count
     checks: Count
     unresolved: Count
 
@@ -49,6 +49,7 @@ class Carry(NamedTuple):
     plans: Plan
     error: Y | None
     counts: Counts
+    slow: Slow | None
     failure: FAILURES
 
     @property
@@ -58,24 +59,29 @@ class Carry(NamedTuple):
     @property
     def empty(self) -> Flag:
         """Whether the next try is the piece of no length."""
-        return jnp.array(False) if self.direction is None else self.counts.tries < 0
+        estimates = self.direction is not None or self.slow is not None
+        return self.counts.tries < 0 if estimates else jnp.array(False)
 
 
-def begin(step: Step, plan: Plan, out: Outcome, trails: list[Trail]) -> Carry:
-    """`out` and `trails` are the shapes of a piece with this `plan`."""
+def begin(step: Step, plan: Plan, shapes: Taken) -> Carry:
+    """The `shapes` are those of a piece with this `plan`."""
     stepper, state, memory = step.stepper, step.state, step.state._memory
     zero, none, no = stepper.zero, jnp.int32(0), jnp.array(False)
     failed, last = state.failure != FAILURES.none, step.h * state.spectral_radius
-    stiffness, estimate, tries = zero, last, none
+    stiffness, estimate, opens, slow = zero, last, no, None
+    # What the last step ended with may be out of date.
+    stale = step.cold | failed | stepper.equation.driven
     if step.options.estimates:
         stiffness, estimate = last, last / step.options.estimator.safety
-        # The ρ that the last step ended with may be out of date.
-        tries = -(step.cold | failed | stepper.equation.driven).astype(jnp.int32)
+        opens = stale
+    if state._slow is not None:
+        slow, known = Slow.recalled(state._slow, step.h, step.start.output, stale)
+        opens = ~known
     # A lane of a `vmap` that has failed must not keep the others waiting. It is NaN in
     # every entry, unless the caller has started it afresh.
     corner = jtu.tree_map(lambda y: y.ravel()[:1], step.start.y)
     lost = failed & ~tree.all_finite(corner)
-    adaptable = out.noise_error is not None or not stepper.equation.dw
+    adaptable = shapes.outcome.noise_error is not None or not stepper.equation.dw
     carry = Carry(
         at=stepper.start(step.start),
         radius=estimate,
@@ -87,11 +93,12 @@ def begin(step: Step, plan: Plan, out: Outcome, trails: list[Trail]) -> Carry:
         needs_reserve=no,
         objected=no,
         plan=plan,
-        trails=tree.zeros_like(trails),
+        trails=tree.zeros_like(shapes.trails),
         first_stiffness=stiffness,
         plans=jtu.tree_map(lambda x: jax.lax.broadcast(x, (stepper.max_pieces,)), plan),
         error=tree.zeros_like(step.start.y) if adaptable else None,
-        counts=Counts(tries, none, none, none, none),
+        counts=Counts(-opens.astype(jnp.int32), none, none, none),
+        slow=slow,
         failure=first_failure((lost, FAILURES.nonfinite)),
     )
     return tree.batched_with(carry, (stepper.equation, step.start))
@@ -112,7 +119,9 @@ def end(step: Step, carry: Carry) -> Record:
         kept = safeguard.keep(kept)
         demand = safeguard.demand(step, at, stiffness)
         stiffness = jnp.maximum(stiffness, demand.stiffness)
-    counter = state._memory.counter + 1
+    counter, slow = state._memory.counter + 1, state._slow
+    if slow is not None and carry.slow is not None:
+        slow = carry.slow.stored(slow, step.h, at.point.output)
     state = dataclasses.replace(
         state,
         stages=coefficients.stages,
@@ -122,6 +131,7 @@ def end(step: Step, carry: Carry) -> Record:
         num_jvps=state.num_jvps + counts.checks,
         failure=carry.failure,
         _memory=Memory.of(carry.direction, carry.reference, counter, kept),
+        _slow=slow,
         statistics=statistics,
     )
     return Record(
@@ -131,6 +141,5 @@ def end(step: Step, carry: Carry) -> Record:
         pieces=at.pieces,
         trails=carry.trails,
         stiffness=carry.first_stiffness,
-        forcing_cost=counts.forcing,
         state=state,
     )

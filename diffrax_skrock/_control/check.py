@@ -6,16 +6,16 @@ import jax.numpy as jnp
 
 from .._base import tree
 from .._base.types import Flag, Scalar, Y
-from .._equation.equation import Equation
-from .._stages.method import Outcome
-from . import pieces, radius
+from .._stages.ladder import Ladder
+from .._stages.method import MethodCoefficients, Outcome
+from . import pieces, radius, slow_term
 from .carry import Carry
 from .growth import Growth
 from .pieces import Choice
 from .power_iteration import Estimate
 from .safeguard import Verdict
 from .state import FAILURES, first_failure
-from .step import Step
+from .step import Progress, Step
 from .trial import Trial
 
 # Up to this many times the stages' limit, more stages are cheaper than shorter pieces.
@@ -45,30 +45,35 @@ class _Stability(NamedTuple):
 
 
 def check(
-    step: Step, carry: Carry, choice: Choice, piece: Equation, out: Outcome
-) -> tuple[Trial, Verdict]:
+    step: Step, carry: Carry, choice: Choice, out: Outcome, past: Progress
+) -> tuple[Trial, Verdict, slow_term.Finding | None]:
     at, plan, options = carry.at, choice.plan, step.options
     coefficients, error = step.stepper.coefficients(plan), radius.error_of(step, out)
-    size, largest_error, kick = options.layout.peaks(out.end.y, error, out.kick)
-    growth = Growth(size, largest_error, kick, carry.reference)
+    piece = step.piece(at, plan.share)
     inside, y1 = piece.contains(1, out.end.y), piece.confine(1, out.end.y, at.point.y)
     if out.end.shown is not None:
         inside = inside & piece.contains(1, out.end.shown)
-    finite = growth.is_finite
+    slow = slow_term.measured(step, carry, choice, out, past)
+    shown = error if slow is None else tree.larger(error, slow.lag)
+    growth = Growth(*options.layout.peaks(out.end.y, shown, out.kick), carry.reference)
+    finite, strayed = growth.is_finite, False if out.strayed is None else out.strayed
+    inside = inside & ~jnp.asarray(strayed)
     valid = choice.runs & ~carry.empty & finite & inside
 
     time = step.time(1 - at.left + plan.share)
     time = jnp.where(plan.share >= at.left, step.stepper.equation.closing, time)
-    end = _End((time, y1), error, growth, valid)
+    end = _End((time, y1), shown, growth, valid)
     if options.estimates:
-        found = _with_estimated_radius(
-            step, carry, choice, end, out, coefficients.limit
-        )
+        found = _with_estimated_radius(step, carry, choice, end, out, coefficients)
     else:
         found = _with_given_radius(step, carry, choice, end, out)
 
     judged = (found.refusal == FAILURES.none) & ~carry.empty
-    slope = tree.scale(plan.share, found.slope)
+    passed = judged & valid & ~found.beyond_limit
+    if slow is not None:
+        slow = slow_term.judged(step, carry, plan, slow, growth, judged & valid)
+        passed = passed & ~slow.unstable
+    fixed = coefficients.limit / jnp.where(plan.share > 0, plan.share, 1)
     trial = Trial(
         step=step,
         safeguards=carry.safeguards,
@@ -79,34 +84,46 @@ def check(
         coefficients=coefficients,
         outcome=out,
         growth=growth,
-        slope=slope if out.forcing is None else tree.add(slope, out.forcing),
+        slope=tree.scale(plan.share, found.slope),
+        lag=None if slow is None else slow.lag,
         site=found.site,
-        planned=choice.stiffness if options.adapts else coefficients.limit,
+        planned=choice.stiffness if options.adapts else fixed,
         expected=jnp.maximum(carry.stiffness, choice.demanded),
         found=found.estimate.radius,
         mode=found.estimate.direction,
         valid=judged & valid,
-        passed=judged & valid & ~found.beyond_limit,
+        passed=passed,
     )
     cause = first_failure(
         (~judged, found.refusal),
         (found.beyond_limit, FAILURES.too_stiff),
+        (slow is not None and slow.unstable, FAILURES.stiff_slow_term),
+        (strayed, FAILURES.left_domain),
         (~finite, FAILURES.nonfinite),
         (~inside, FAILURES.left_domain),
     )
     stiffer, shorter = _remedy(trial, judged & found.beyond_limit)
-    shorter = jnp.where(judged & ~valid, pieces.restarted(trial), shorter)
-    rejects, cost = cause != FAILURES.none, found.estimate.cost
-    return trial, Verdict(rejects, stiffer, shorter, failure=cause, cost=cost)
+    restarts = judged & ~valid
+    if slow is not None:
+        # No later piece needs the value at the step's end, which may be a pole.
+        restarts = restarts | (passed & ~slow.finite & ~(plan.damped & trial.ends_step))
+    shorter = jnp.where(restarts, pieces.restarted(trial), shorter)
+    rejects, cost = restarts | (cause != FAILURES.none), found.estimate.cost
+    return trial, Verdict(rejects, stiffer, shorter, failure=cause, cost=cost), slow
 
 
 def _with_estimated_radius(
-    step: Step, carry: Carry, choice: Choice, end: _End, out: Outcome, limit: Scalar
+    step: Step,
+    carry: Carry,
+    choice: Choice,
+    end: _End,
+    out: Outcome,
+    coefficients: MethodCoefficients,
 ) -> _Stability:
     """ρ is estimated at the end of every piece."""
     estimator, plan = step.options.estimator, choice.plan
     from_error = end.valid & (end.growth.doubled_by_error(plan.share) | carry.objected)
-    old = Estimate.unknown(carry.direction, carry.radius)
+    old = Estimate.unknown(slow_term.warm_start(step, carry), carry.radius)
     is_first = carry.empty & (step.state.stages == 0)
     slope, new = radius.iterated(
         step,
@@ -119,17 +136,14 @@ def _with_estimated_radius(
         ample=choice.demanded,
         wanted=end.valid | (choice.runs & carry.empty),
     )
-    # Overflow may have hidden ρ. But a `SlowTerm` that blows up is left to fail, since
-    # each redo would follow it in more parts.
-    if step.stepper.equation.slow is None:
-        hidden = end.valid & end.growth.nears_overflow
-        new = new._replace(radius=jnp.where(hidden, jnp.inf, new.radius))
+    hidden = end.valid & end.growth.nears_overflow
+    new = new._replace(radius=jnp.where(hidden, jnp.inf, new.radius))
     # An error of slow modes leads the vector away from the stiffest.
     misled = from_error & (new.radius < old.radius)
     new = new._replace(direction=tree.where(misled, old.direction, new.direction))
-    # Unless an error shows, only the last stages need have met this ρ.
-    if (margin := step.stepper.method._closing_margin) > 1:
-        limit = jnp.where(from_error, limit, margin * limit)
+    limit = coefficients.limit
+    if isinstance(coefficients, Ladder):
+        limit = jnp.where(from_error, limit, coefficients.closing_limit)
     beyond_limit = end.valid & (plan.share * new.radius > _ROUNDING * limit)
 
     # A ρ beyond `max_stages` is refused, unless it halves, as at a singular point.
@@ -161,7 +175,8 @@ def _with_given_radius(
     beyond_limit = wanted & ~new.grows & (blamed.share * new.radius > _ROUNDING * limit)
     fails, cause = beyond_limit, FAILURES.too_few_stages
     if bound is not None:
-        fails = beyond_limit & (new.radius > 1.05 * step.h * bound(*site))
+        given = step.h * bound(*site) + (0 if step.slow is None else step.slow.added)
+        fails = beyond_limit & (new.radius > 1.05 * given)
         cause = FAILURES.bound_too_small
     refusal = FAILURES.where(fails, cause, choice.refusal)
     slope, new = step.stepper.equation.drift(*end.site), new._replace(cost=new.cost + 1)

@@ -106,10 +106,6 @@ def _like(atol: PyTree[ArrayLike], y0: Y) -> Y:
         ) from None
 
 
-def max_pieces(stages: int | StageController) -> int:
-    return stages.max_pieces if isinstance(stages, StageController) else 1
-
-
 def restricted(
     equation: Equation, domain: Domain | None, clock: Clock, y0: Y, args: Args
 ) -> Equation:

@@ -10,6 +10,7 @@ from .._base.types import Flag, Scalar, ScalarLike
 from . import radius
 from .carry import Carry
 from .safeguard import merged
+from .stage_controller import MAX_STAGES
 from .state import FAILURES, first_failure
 from .step import Plan, Progress, Step
 from .trial import Trial
@@ -43,29 +44,45 @@ def choose(step: Step, carry: Carry) -> Choice:
     stiffness = jnp.maximum(stiffness, demand.stiffness)
     longest = jnp.minimum(carry.longest, demand.longest)
 
-    share = stepper.zero + 1
+    share, slow = stepper.zero + 1, step.slow
     damped = too_stiff = beyond = jnp.array(False)
     if options.adapts:
         beyond = step.keeps_capacity(at) & (stiffness > step.capacity)
+        if slow is not None:
+            divides = ~slow.frozen & (stiffness > step.capacity)
+            longest = jnp.where(divides, jnp.minimum(longest, 0.5), longest)
         share, damped = _share(step, carry, stiffness, longest, beyond)
         capacity = jnp.where(damped, step.damped_capacity, step.capacity)
         too_stiff = share * stiffness > capacity
+    elif slow is not None:
+        share = jnp.where(carry.empty, 0, jnp.minimum(slow.longest, at.left))
     # A step that cannot be divided may still leave a singular point, in one stage.
     leaves = beyond & (options.estimates and stepper.max_pieces == 1)
-    refusal = first_failure(
-        (invalid, FAILURES.invalid_bound), (too_stiff & ~leaves, FAILURES.too_stiff)
-    )
+    causes = [(invalid, FAILURES.invalid_bound)]
+    if slow is not None:
+        refused = slow.refused | (too_stiff & ~slow.frozen)
+        causes.append((refused & ~carry.empty, FAILURES.stiff_slow_term))
+    refusal = first_failure(*causes, (too_stiff & ~leaves, FAILURES.too_stiff))
 
     runs = carry.pending & (refusal == FAILURES.none)
-    wanted = jnp.where(runs & (share > 0) & ~leaves, share * stiffness, 0)
-    guess = carry.plan.size
+    moves = runs & (share > 0)
+    covered, among, joined = stiffness, options.stages, None
+    if slow is not None:
+        joined = None if slow.joined is None else slow.joined & runs
+        if options.adapts:
+            # One stage is Euler's step, in which a frozen term shares the interval.
+            covered = stiffness + jnp.where(slow.frozen, slow.stiffness, 0)
+        else:
+            # The user's stages are for the other terms, so one that joins adds to them.
+            covered = jnp.where(slow.frozen, 0, step.capacity + slow.stiffness)
+            among = range(among[0], max(among[0], MAX_STAGES) + 1)
+    wanted, guess = jnp.where(moves & ~leaves, share * covered, 0), carry.plan.size
     if options.shared:
         wanted, guess = eqxi.unvmap_max(wanted), eqxi.unvmap_max(guess)
-        damped = eqxi.unvmap_any(damped & runs & (share > 0))
-    least = stepper.least_damping(damped)
-    plan = Plan(
-        share, damped, stepper.method._size(wanted, least, guess, options.stages)
-    )
+        damped = eqxi.unvmap_any(damped & moves)
+    least = stepper.least_damping(damped, share, joined)
+    size = stepper.method._size(wanted, least, guess, among, share >= at.left)
+    plan = Plan(share, damped, size, joined)
     return Choice(plan, stiffness, demand.stiffness, longest, beyond, refusal, runs)
 
 
@@ -83,6 +100,8 @@ def _share(
         damped = (longest < 1) & ~beyond
     longest = jnp.maximum(longest, jnp.minimum(resolved, _SHORTEST))
     share = jnp.where(damped, jnp.minimum(longest, fitting), 1)
+    if step.slow is not None:
+        share, fitting = (jnp.minimum(x, step.slow.longest) for x in (share, fitting))
     share = jnp.maximum(share, _rationed(step, carry.at, carry.needs_reserve))
     # A remainder of under half a piece joins it.
     share = jnp.where(left <= jnp.clip(fitting, share, 1.5 * share), left, share)
@@ -121,10 +140,11 @@ def restarted(trial: Trial, factor: Scalar | float = 1 / 8) -> Scalar:
     return jnp.minimum(jnp.where(divided, factor * share, opening), share / 2)
 
 
-def lengthened(share: Scalar) -> Scalar:
-    """After a piece is accepted. The rest of a divided step stays damped.
+def lengthened(plan: Plan, most: ScalarLike) -> Scalar:
+    """After a piece is accepted. Once one is damped, so is the rest of the step.
 
     Shares are powers of two, so that the solution does not follow every small change in
     the estimates.
     """
-    return jnp.minimum(4 * tree.power_of_two(share), 0.5)
+    longer = jnp.minimum(jnp.minimum(4 * tree.power_of_two(plan.share), 0.5), most)
+    return jnp.where(plan.damped, longer, 1)

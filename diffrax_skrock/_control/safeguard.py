@@ -28,8 +28,9 @@ class Verdict(NamedTuple):
     # in `Statistics.num_unresolved`.
     failure: FAILURES = FAILURES.none
     unresolved: Flag | bool = False
-    # The evaluations of the drift that the verdict took.
+    # The evaluations of the drift that it took, and of a `SlowTerm` that is frozen.
     cost: Count | int = 0
+    slow_cost: Count | int = 0
 
 
 def merged(verdicts: Iterable[Verdict]) -> Verdict:
@@ -49,6 +50,7 @@ def merged(verdicts: Iterable[Verdict]) -> Verdict:
             failure=FAILURES.where(a.failure == FAILURES.none, b.failure, a.failure),
             unresolved=a.unresolved | b.unresolved,
             cost=a.cost + b.cost,
+            slow_cost=a.slow_cost + b.slow_cost,
         )
 
     return ft.reduce(both, list(verdicts) or [Verdict()])

@@ -19,6 +19,7 @@ Bound = Callable[[ScalarLike, Y, Args], ScalarLike]
 Domain = Callable[[ScalarLike, Y, Args], ArrayLike]
 
 _SAFEGUARDS = ("transients", "oscillation", "walls", "poles")
+MAX_STAGES, MAX_PIECES = 10_000, 128
 
 
 class StageController(eqx.Module):
@@ -65,12 +66,12 @@ class StageController(eqx.Module):
     def __init__(
         self,
         spectral_radius: PowerIteration | Bound | ScalarLike = PowerIteration(),
-        max_stages: int = 10_000,
+        max_stages: int = MAX_STAGES,
         *,
         rtol: ScalarLike | None = None,
         atol: PyTree[ArrayLike] | None = None,
         domain: Domain | None = None,
-        max_pieces: int = 128,
+        max_pieces: int = MAX_PIECES,
         statistics: bool = False,
         shared: bool = False,
         safeguards: Collection[str] = _SAFEGUARDS,

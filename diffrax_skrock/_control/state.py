@@ -12,6 +12,7 @@ from .._base import hashing, tree
 from .._base.hashing import Seed
 from .._base.layout import Layout
 from .._base.types import Count, Flag, Scalar, Y
+from .slow_state import SlowMemory
 from .stage_controller import StageController, estimator_of
 
 
@@ -68,6 +69,10 @@ class FAILURES(eqx.Enumeration):
         "did not keep it inside. Check that `y0` is inside. If the noise itself can "
         "reach the boundary, change variables. Otherwise take a smaller step, or raise "
         "`StageController(max_pieces=...)`."
+    )
+    stiff_slow_term = (
+        "The `SlowTerm` is too stiff for the pieces and stages that a step may take. "
+        "Pass it as a `diffrax.ODETerm`, or take a smaller step."
     )
 
 
@@ -149,24 +154,6 @@ class Statistics(eqx.Module):
     num_pieces: Count
     num_rejected: Count
     num_unresolved: Count
-
-
-class SlowMemory(eqx.Module):
-    """What is known of a `SlowTerm`."""
-
-    # Its value at the end of the last step, which the next one starts from.
-    point: Y
-    value: Y
-    # Its spectral radius, and the steps since that was estimated.
-    radius: Scalar
-    age: Count
-    # The warm start for that.
-    direction: Y
-    # Stored states have this leaf.
-    unused: Y
-    # Into how many parts it cut the last step.
-    parts: Scalar
-    num_evals: Count
 
 
 class SolverState(eqx.Module):

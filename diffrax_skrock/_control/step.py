@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from .._autodiff.reversal import Trail
 from .._base import tree
 from .._base.types import Control, Count, Flag, Scalar, ScalarLike, Y
-from .._equation.equation import Equation
+from .._equation.equation import Drift, Equation
 from .._stages.method import AbstractMethod, MethodCoefficients, Point
 from .jacobian import Jacobian, jacobian_of
 from .options import Options
@@ -24,6 +24,8 @@ from .state import SolverState
 STIFF = 1.0
 # A damped piece keeps an eighth of a stiff mode, for 1.7 times the stages.
 _PIECE_DAMPING = 4.0
+# With less damping, a frozen term destabilizes the stiff modes long before its own.
+FROZEN_DAMPING = 2.0
 
 
 class Plan(NamedTuple):
@@ -34,6 +36,8 @@ class Plan(NamedTuple):
     damped: Flag
     # The method's `_size`: for most, the number of stages.
     size: Count
+    # Whether the `SlowTerm` is in the stages. `None` if it never is.
+    joined: Flag | None = None
 
 
 class Progress(NamedTuple):
@@ -64,19 +68,53 @@ class Stepper(NamedTuple):
     # In the dtype of the coefficients.
     zero: Scalar
     max_pieces: int
+    # Whether a frozen `SlowTerm` calls for damping even in a step that is not divided,
+    # and whether it may join the stages.
+    damps: bool = False
+    joins: bool = False
 
     def start(self, point: Point) -> Progress:
-        return Progress.at_start(self.equation, self.method._begin(point))
+        return Progress.at_start(self.equation, point)
 
-    def least_damping(self, damped: Flag | bool) -> Scalar:
-        return jnp.where(damped, _PIECE_DAMPING, self.zero)
+    def split(self, force: Y, joined: Flag | None) -> "Stepper":
+        return self._replace(equation=self.equation.split(force, joined))
+
+    def least_damping(
+        self, damped: Flag | bool, share: ScalarLike = 1, joined: Flag | None = None
+    ) -> Scalar:
+        least = self.zero
+        if self.equation.slow is not None:
+            frozen = True if joined is None else ~joined
+            least = jnp.where(
+                frozen & (self.damps | (share < 1)), FROZEN_DAMPING, least
+            )
+        return jnp.where(damped, _PIECE_DAMPING, least)
 
     def coefficients(self, plan: Plan) -> MethodCoefficients:
-        return self.method._coefficients(plan.size, self.least_damping(plan.damped))
+        least = self.least_damping(plan.damped, plan.share, plan.joined)
+        return self.method._coefficients(plan.size, least)
 
     def capacity(self, stages: int, damped: bool = False) -> Scalar:
         """The largest h·ρ that so many stages allow a piece."""
         return self.method._capacity(stages, self.least_damping(damped))
+
+
+class Arrangement(NamedTuple):
+    """How the next piece takes a `SlowTerm`."""
+
+    joined: Flag | None
+    # Its h·ρ, and how much of that the stages must now cover and the last did not.
+    stiffness: Scalar
+    added: Scalar
+    # The largest share over which it may stay frozen, and the h·ρ that it then bears.
+    longest: Scalar
+    limit: Scalar
+    # Whether it can neither join nor stay frozen.
+    refused: Flag
+
+    @property
+    def frozen(self) -> Flag:
+        return jnp.array(True) if self.joined is None else ~self.joined
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,6 +129,13 @@ class Step:
     cold: Flag
     # The least stiffness to plan for.
     floor: ScalarLike = 0
+    # Set for each piece, along with the equation's split drift.
+    slow: Arrangement | None = None
+
+    @property
+    def divides(self) -> bool:
+        """A `SlowTerm` may ask for pieces even of an integer `stages`."""
+        return self.options.adapts or self.stepper.equation.slow is not None
 
     @property
     def h(self) -> Scalar:
@@ -111,21 +156,24 @@ class Step:
     def keeps_capacity(self, at: Progress) -> Flag:
         """Whether `max_stages` must do for the whole step, with the ρ that it has `at`.
 
-        A solver that divides for transients may go through a brief peak in pieces.
+        A solver that divides for transients may go through a brief peak in pieces. Any
+        solver may divide for a `SlowTerm`.
         """
-        return (at.pieces == 0) | (not self.options.damps)
+        keeps = (at.pieces == 0) | (not self.options.damps)
+        return keeps if self.slow is None else keeps & self.slow.frozen
 
     def piece(self, at: Progress, share: Scalar) -> Equation:
         whole = self.stepper.equation
-        return at.next_piece(whole, share) if self.options.adapts else whole
+        return at.next_piece(whole, share) if self.divides else whole
 
     def time(self, fraction: ScalarLike) -> Scalar:
         return jnp.asarray(fraction, self.stepper.equation.h.dtype)
 
-    def jacobian(self, c: ScalarLike) -> Jacobian:
+    def jacobian(self, c: ScalarLike, drift: Drift | None = None) -> Jacobian:
+        """Of the drift that the stages take, unless another is given."""
         equation = self.stepper.equation
         domain = None if equation.domain is None else ft.partial(equation.contains, c)
-        drift = ft.partial(equation.drift, c)
+        drift = ft.partial(equation.drift if drift is None else drift, c)
         return jacobian_of(drift, self.start.y, equation.spacing, domain)
 
 
@@ -141,6 +189,4 @@ class Record(NamedTuple):
     trails: list[Trail]
     # As estimated for the step's start.
     stiffness: Scalar
-    # The sum of `Outcome.forcing_cost`.
-    forcing_cost: Count
     state: SolverState

@@ -20,7 +20,7 @@ _T = TypeVar("_T")
 
 # The end of a piece that has blown up, or has landed by a pole, overstates ρ. So one
 # piece raises it by at most this factor.
-_MAX_RISE = 16
+MAX_RISE = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,6 +39,8 @@ class Trial:
     growth: Growth
     # At its end.
     slope: Y
+    # The error of freezing a `SlowTerm`.
+    lag: Y | None
     # The fraction of the step and the state at which ρ is estimated.
     site: tuple[Scalar, Y]
     # For the whole step's h: the stiffness as planned, and as last estimated.
@@ -81,10 +83,10 @@ class Trial:
         return self.plan.share * self.planned
 
     def capped(self, stiffness: Scalar) -> Scalar:
-        """A step's `stiffness`, but at most `_MAX_RISE` times what the piece covers."""
+        """A step's `stiffness`, but at most `MAX_RISE` times what the piece covers."""
         share = self.plan.share
         one_stage = 1 / jnp.where(share > 0, share, 1)
-        return jnp.minimum(stiffness, _MAX_RISE * jnp.maximum(self.planned, one_stage))
+        return jnp.minimum(stiffness, MAX_RISE * jnp.maximum(self.planned, one_stage))
 
     @ft.cached_property
     def met(self) -> Scalar:
@@ -141,15 +143,15 @@ class Trial:
             return None
         more, noise_error = self.error, self.outcome.noise_error
         more = more if noise_error is None else tree.larger(more, noise_error)
-        more = tree.cast_like(tree.magnitude(more), total)
-        return tree.axpy(1 - (self.at.left - self.plan.share), more, total)
+        more = tree.scale(1 - (self.at.left - self.plan.share), more)
+        more = more if self.lag is None else tree.larger(more, self.lag)
+        return tree.add(tree.cast_like(tree.magnitude(more), total), total)
 
     def probe(self, y: Y) -> Y:
         """The slope at `y`, or at the start if `y` is outside the domain.
 
         It is taken at the end's time, so only the state makes it differ from `slope`.
         """
-        equation, forcing = self.equation, self.outcome.forcing
+        equation = self.equation
         y = equation.confine(equation.closing, y, self.y0)
-        slope = equation.drift(equation.closing, y)
-        return slope if forcing is None else tree.add(slope, forcing)
+        return equation.drift(equation.closing, y)

@@ -17,6 +17,7 @@ from .._base.tracing import Closed
 from .._base.types import Args, Control, Count, Flag, Scalar, ScalarLike, Y
 from . import seeds
 from .sorting import NOISES, Part, Role, Terms
+from .split import Split
 
 # `(c, y) -> h f(t0 + c h, y)`
 Drift = Callable[[ScalarLike, Y], Y]
@@ -47,7 +48,7 @@ class Equation(eqx.Module):
         is independent of every whole step's increment, so it serves as a second draw.
     - `seed`: for any further draws.
     - `between`: `(c0, c1) ->` the increments of the leaves of `dw` that are not random.
-    - `slow`: the part of the drift that `drift` leaves out.
+    - `slow`: the `SlowTerm`s, which `drift` leaves out until it is `split`.
     - `domain`: `(c, y) ->` whether the state may be there.
     - `diagonal`: which noise terms return a diagonal operator.
     - `additive`, `steady`: whether the noise is known not to read the state, and the
@@ -158,7 +159,7 @@ class Equation(eqx.Module):
             self,
             h=share * self.h,
             drift=Window(self.drift, start, share),
-            slow=None if self.slow is None else Window(self.slow, start, share),
+            slow=None,
             dw=tree.where(last, dw, structure.unflatten(leaves)),
             bridge=tree.scale(jnp.sqrt(share), self.bridge),
             closing=jnp.where(
@@ -167,6 +168,19 @@ class Equation(eqx.Module):
             seed=seed,
             _span=span,
         )
+
+    def split(self, force: Y, joined: Flag | None) -> "Equation":
+        """With the slow term in the drift: itself if `joined`, or else as `force`."""
+        slow = None if joined is None else self.slow
+        return dataclasses.replace(self, drift=Split(self.drift, force, slow, joined))
+
+    @property
+    def whole_drift(self) -> Drift:
+        """With the slow term itself, even where a `split` drift has it frozen."""
+        if self.slow is None:
+            return self.drift
+        fast, slow = getattr(self.drift, "fast", self.drift), self.slow
+        return lambda c, y: tree.add(fast(c, y), slow(c, y))
 
     def joined(self, layout: Layout) -> "Equation":
         """The equation for the joined state."""

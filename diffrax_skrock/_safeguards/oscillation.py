@@ -18,6 +18,7 @@ from .._control.safeguard import AbstractSafeguard, Verdict
 from .._control.state import FAILURES, Kept, first_failure
 from .._control.step import Progress, Step
 from .._control.trial import Trial
+from .._stages.ladder import Ladder
 
 # Pieces are cut to 2^−level of a step, up to this level.
 _TOP_LEVEL = 6
@@ -81,6 +82,7 @@ class Oscillation(AbstractSafeguard):
             longest=jnp.where(cures, new.longest, 1),
             failure=first_failure((grows & incurable, FAILURES.oscillatory)),
             cost=cost,
+            slow_cost=0 if trial.step.slow is None else cost,
         )
         doubled = trial.passed & jnp.any(growth.either_doubled) & (new.level == 0)
         # `keep` counts the step that this piece ends.
@@ -95,8 +97,9 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count]:
     """Looks for a pair. Also returns whether no level cures it, and the cost."""
     step, plan, out, age = trial.step, trial.plan, trial.outcome, old.age
     (time, y), stepper = trial.site, step.stepper
-    jacobian = step.jacobian(time)
+    jacobian = step.jacobian(time, stepper.equation.whole_drift)
     error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
+    error = error if trial.lag is None else tree.larger(error, trial.lag)
     # In units of the error, so that no square overflows.
     size = jnp.max(trial.growth.error)
     error, travel = jtu.tree_map(
@@ -110,11 +113,15 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count]:
     spurious = jnp.where(pair.imag > 0, spurious, 0)
 
     # Level 1 only watches the pair, if a step cannot be divided.
-    top = min(max(stepper.max_pieces.bit_length() - 2, 1), _TOP_LEVEL)
+    most = stepper.max_pieces if step.options.adapts else 1
+    top = min(max(most.bit_length() - 2, 1), _TOP_LEVEL)
+    # A tapered piece is two substeps or more.
+    substeps = 2 if isinstance(trial.coefficients, Ladder) else 1
     # Pieces shorter than any cure have met the tolerance, so their growth is true.
     grown = jnp.any(trial.growth.state_doubled) | trial.growth.error_dwarfs_state
     grown = grown & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
-    level = _level(old.level, age, pair, spurious, top, grown, trial.tries == 0)
+    relaxes = trial.tries == 0
+    level = _level(old.level, age, pair, spurious, top, substeps, grown, relaxes)
     restarts = (level > old.level) | ((old.level > 0) & ~(spurious > 0))
 
     # A pair that passes within a step counts only for the pieces that it lasts.
@@ -133,6 +140,7 @@ def _level(
     pair: _Pair,
     spurious: Scalar,
     top: int,
+    substeps: int,
     grown: Flag,
     relaxes: Flag,
 ) -> Count:
@@ -142,7 +150,7 @@ def _level(
     """
     age = age.astype(spurious.dtype)
     certain, amplified = pair.doubt < _CERTAIN, spurious > 0
-    pieces = pair.imag**2 / (jnp.abs(pair.real) + _NOTABLE / age)
+    pieces = pair.imag**2 / (jnp.abs(pair.real) + _NOTABLE / age) / substeps
     needed = jnp.ceil(jnp.log2(jnp.clip(pieces, 1, 2**top))).astype(jnp.int32)
     matters = (spurious * age > _SEVERE) | (spurious > _NOTABLE)
     rises = matters & (certain | grown) & (level < top)

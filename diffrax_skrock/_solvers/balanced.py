@@ -98,14 +98,20 @@ class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     def _method(self, equation: Equation) -> AbstractMethod:
         tapers = self._automatic and equation.is_random and equation.drifts
         if self.taper is not None and tapers:
-            return Tapered(self.taper)
+            return Tapered(self.taper, stage_range(self, self.stages)[1])
         return super()._method(equation)
+
+    def _reach(self, stepper: Stepper, stages: int) -> Scalar:
+        reach = stepper.capacity(stages)
+        if self.taper is None or not self._automatic:
+            return reach
+        tapered = Tapered(self.taper, stages)._capacity(stages, stepper.zero)
+        return jnp.minimum(reach, tapered)
 
     def _cause(self, stepper: Stepper, failure: FAILURES) -> FAILURES:
         if not isinstance(stepper.method, Tapered):
             return failure
-        most = stage_range(self, self.stages)[1]
-        short = stepper.method.runs_out_of_rungs(most, stepper.zero.dtype)
+        short = stepper.method.runs_out_of_rungs(stepper.zero)
         short = short & (failure == FAILURES.too_stiff)
         return FAILURES.where(short, FAILURES.too_many_pieces, failure)
 

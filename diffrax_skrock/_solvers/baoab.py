@@ -14,13 +14,11 @@ from .._base.tracing import Closed
 from .._base.types import Control, Count, Scalar, Y
 from .._equation.equation import Equation
 from .._stages.estimate import Estimator
-from .._stages.friction import Forcing, Friction
+from .._stages.friction import Forcing, Friction, closed_sweep
 from .._stages.method import AbstractMethod, Outcome, Point
 from .._stages.recurrence import Sweep, stage_from
 from .skrock import timing_error
 
-# A friction of 4.
-_CLOSED_DAMPING = 2.0
 # The number of the draw that follows the stages'.
 CLOSING = -2
 
@@ -31,8 +29,7 @@ class ClosedBAOAB(AbstractMethod):
     _keeps_variance: ClassVar[bool] = True
 
     def _coefficients(self, stages: Count, least_damping: Scalar) -> Friction:
-        damping = jnp.full_like(least_damping, _CLOSED_DAMPING)
-        return Friction(stages, damping, closed=True)
+        return closed_sweep(stages, least_damping)
 
     def _advance(
         self, equation: Equation, coefficients: Friction, start: Point, sweep: Sweep

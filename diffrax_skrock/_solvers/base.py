@@ -13,7 +13,8 @@ from .._base import tree
 from .._base.layout import Layout
 from .._base.types import Args, Flag, Scalar, ScalarLike, Y
 from .._control import loop
-from .._control.options import Clock, Options, max_pieces, restricted
+from .._control.options import Clock, Options, restricted
+from .._control.slow_state import SlowMemory
 from .._control.stage_controller import StageController
 from .._control.state import FAILURES, SolverState, fresh_state, map_vectors
 from .._control.step import Record, Step, Stepper
@@ -22,7 +23,6 @@ from .._equation.equation import Equation, equation_over
 from .._equation.sorting import NOISES, Role, Terms, user_time
 from .._safeguards.by_name import SAFEGUARDS
 from .._stages.method import AbstractMethod, Point
-from . import multirate
 from .caller import Caller, caller
 from .failure import Report, result_of, unless_others_go_on
 from .replay import play
@@ -91,7 +91,7 @@ class AbstractStabilizedSolver(
         state = dataclasses.replace(
             fresh_state(y0, self.stages),
             _carry=(y0, y0) if self._postprocesses else None,
-            _slow=multirate.fresh_memory(y0) if slow else None,
+            _slow=SlowMemory.fresh(y0) if slow else None,
         )
         return tree.batched_with(state, (t0, y0))
 
@@ -129,8 +129,22 @@ class AbstractStabilizedSolver(
         return self._with_stages(self._stage_range[0])
 
     def _stepper(self, equation: Equation, y0: Y) -> Stepper:
-        zero = jnp.zeros((), tree.real_dtype(y0))
-        return Stepper(self._method(equation), equation, zero, max_pieces(self.stages))
+        zero, slow = jnp.zeros((), tree.real_dtype(y0)), equation.slow is not None
+        given = self.stages
+        if not isinstance(given, StageController):
+            given = StageController() if slow else StageController(max_pieces=1)
+        return Stepper(
+            method=self._method(equation),
+            equation=equation,
+            zero=zero,
+            max_pieces=given.max_pieces,
+            damps=self._automatic,
+            joins=slow and bool(given.safeguards),
+        )
+
+    def _reach(self, stepper: Stepper, stages: int) -> Scalar:
+        """The largest h·ρ that so many stages allow a step, whatever its noise."""
+        return stepper.capacity(stages)
 
     def _options(self, clock: Clock, y0: Y, args: Args) -> Options:
         return Options.of(
@@ -225,7 +239,7 @@ class Task:
         options = self.solver._options(clock, self.y0, self.args)
         cold = made_jump | (state.stages == 0)
         step = Step(stepper, options, start, state, cold)
-        record = loop.run(step) if state._slow is None else multirate.run(step)
+        record = loop.run(step)
         cause = self.solver._cause(stepper, record.state.failure)
         return eqx.tree_at(lambda record: record.state.failure, record, cause)
 
@@ -238,9 +252,6 @@ class Task:
                 "`StableStepSize()` suit any noise."
             )
         state, stepper, start = record.state, self.stepper, self.start
-        if state._slow is not None:
-            automatic, parts = self.solver._automatic, state._slow.parts
-            stepper = multirate.wrapped(stepper, automatic, start.y, parts)
         end, split = play(stepper, start, record), Layout.of(self.y0).split
         y1, failure = split(end.output), state.failure
         failed = failure != FAILURES.none

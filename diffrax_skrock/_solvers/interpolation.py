@@ -5,8 +5,6 @@ line between them has as little as half their variance. Adding α(θ) (u₀ + u�
 it.
 """
 
-import dataclasses
-
 import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -15,11 +13,10 @@ from .._autodiff.reversal import Player, Recorder
 from .._base import tree
 from .._base.types import ScalarLike, Y
 from .._control.state import FAILURES
-from .._control.step import Record, Stepper
+from .._control.step import STIFF, Record, Stepper
 from .._equation.equation import Window
 from .._stages.chebyshev import Chebyshev
 from .._stages.recurrence import first_stage
-from .multirate import Frozen
 
 # The flow to the midpoint keeps under 2% of a stiff mode, and has this margin on h·ρ.
 _DAMPING, _MARGIN = 12.0, 1.5
@@ -58,15 +55,15 @@ def fluctuation(stepper: Stepper, y0: Y, y1: Y, record: Record) -> Y:
     between steps.
     """
     equation, state, zero = stepper.equation, record.state, stepper.zero
-    stiffness = (
-        tree.stop_gradient(equation.h).astype(zero.dtype) * state.spectral_radius
-    )
-    failed = state.failure != FAILURES.none
-    wanted = (stiffness > _STIFF) & ~failed
+    h = tree.stop_gradient(equation.h).astype(zero.dtype)
+    stiffness, failed = h * state.spectral_radius, state.failure != FAILURES.none
     y0 = tree.stand_in(failed, y0)
-    if equation.slow is not None:
-        drift = Frozen(equation.drift, equation.slow(0, y0))
-        equation = dataclasses.replace(equation, drift=drift)
+    if equation.slow is not None and state._slow is not None:
+        own = h * state._slow.radius
+        joined = ((own > STIFF) | state._slow.coupled) & ~failed
+        equation = equation.split(equation.slow(0, y0), joined)
+        stiffness = stiffness + own
+    wanted = (stiffness > _STIFF) & ~failed
     drift = Window(
         equation.drift, jnp.zeros_like(equation.h), jnp.full_like(equation.h, 0.5)
     )

@@ -1,4 +1,8 @@
-"""The derivative of a step: a replay of the pieces and stages that it took."""
+"""The derivative of a step: one loop over its substeps, which replays their stages.
+
+A substep is a piece, or a part of a tapered one. Under `vmap` a lane with fewer of them
+starts later, so that all lanes end together, on the sweep that is on record.
+"""
 
 from typing import NamedTuple
 
@@ -11,9 +15,11 @@ from .._autodiff.checkpoints import Checkpoints
 from .._autodiff.reversal import Player, Trail
 from .._autodiff.reversible_loop import checkpointed_loop
 from .._base import tree
-from .._base.types import Count, Flag
+from .._base.types import Count, Y
 from .._control.state import FAILURES
 from .._control.step import Plan, Progress, Record, Stepper
+from .._control.substeps import substep
+from .._stages.ladder import HALVES, MAX_RUNGS
 from .._stages.method import Point
 
 
@@ -23,52 +29,74 @@ def play(stepper: Stepper, start: Point, record: Record) -> Point:
     return jtu.tree_map(lambda y: jnp.where(failed, jnp.nan, y), end)
 
 
-class _Replay(NamedTuple):
-    stepper: Stepper
-    plans: Plan
-    pieces: Count
-    trails: list[Trail]
-    failed: Flag
-
-
 @eqx.filter_custom_jvp
 def _played(stepper: Stepper, start: Point, record: Record) -> Point:
-    return record.end._replace(memo=None)
+    return record.end
 
 
 @_played.def_jvp
 def _played_jvp(primals, tangents):
-    record = primals[2]
-    failed = record.state.failure != FAILURES.none
-
-    def replay(stepper, start):
-        # A failed step is differentiated as a short one from a harmless state.
-        first = stepper.start(tree.stand_in(failed, start))
-        pieces = jnp.where(failed, 1, record.pieces)
-        params = _Replay(stepper, record.plans, pieces, record.trails, failed)
-        if stepper.max_pieces == 1:
-            return _piece(jnp.int32(0), params, first).point._replace(memo=None)
-        checkpoints = Checkpoints.up_to(stepper.max_pieces, radix=4)
-        last = tree.stop_gradient(first._replace(point=record.end))
-        count = eqxi.unvmap_max(pieces)
-        last = checkpointed_loop(_piece, checkpoints, count, params, first, last)
-        return last.point._replace(memo=None)
-
-    _, t_end = eqx.filter_jvp(replay, primals[:2], tangents[:2])
-    return _played(*primals), t_end
+    replay = lambda stepper, start: _replay(stepper, start, primals[2])
+    return _played(*primals), eqx.filter_jvp(replay, primals[:2], tangents[:2])[1]
 
 
-def _piece(i: Count, params: _Replay, at: Progress) -> Progress:
-    stepper, pieces = params.stepper, params.pieces
-    plan = jtu.tree_map(lambda xs: xs[jnp.minimum(i, pieces - 1)], params.plans)
-    # Under `vmap`, a lane with no more pieces goes through the motions of a last one.
-    over = i >= pieces
-    start = at._replace(left=jnp.where(over, plan.share, at.left))
-    whole = stepper.equation
-    piece = whole if stepper.max_pieces == 1 else start.next_piece(whole, plan.share)
-    # Only the last piece's sweeps are on record.
-    rerun = i < pieces - 1 if stepper.max_pieces > 1 else None
-    player = Player(stepper.method._anchors, params.trails, params.failed | over, rerun)
-    coefficients = stepper.coefficients(plan)
-    end = stepper.method._advance(piece, coefficients, at.point, player).end
-    return tree.where(over, at, start.past(plan.share, piece, end))
+class _Script(NamedTuple):
+    stepper: Stepper
+    plans: Plan
+    trails: list[Trail]
+    # The substeps: before the last piece, in all, and the most of any lane.
+    earlier: Count
+    count: Count
+    most: Count
+
+
+class _Cursor(NamedTuple):
+    at: Progress
+    # The value at which a `SlowTerm` is frozen.
+    force: Y | None
+
+
+def _replay(stepper: Stepper, start: Point, record: Record) -> Point:
+    earlier, closing = record.pieces - 1, 1
+    checkpoints = Checkpoints.up_to(stepper.max_pieces, radix=4)
+    if tapers := stepper.method._tapers:
+        earlier, closing = HALVES * earlier, record.plans.size[earlier]
+        # Enough to keep every rung of a usual step, so that few are recomputed.
+        longest = HALVES * (stepper.max_pieces - 1) + MAX_RUNGS
+        checkpoints = Checkpoints.up_to(longest, radix=12)
+    # A failed step has no substep, and so is differentiated at a harmless state.
+    failed, slow = record.state.failure != FAILURES.none, stepper.equation.slow
+    start, count = tree.stand_in(failed, start), jnp.where(failed, 0, earlier + closing)
+    most = jnp.maximum(eqxi.unvmap_max(count), 1)
+    script = _Script(stepper, record.plans, record.trails, earlier, count, most)
+    first = _Cursor(
+        stepper.start(start), None if slow is None else slow(0, start.output)
+    )
+    if stepper.max_pieces == 1 and not tapers:
+        return _substep(most - 1, script, first).at.point
+    last = tree.stop_gradient(first._replace(at=first.at._replace(point=record.end)))
+    return checkpointed_loop(_substep, checkpoints, most, script, first, last).at.point
+
+
+def _substep(i: Count, script: _Script, cursor: _Cursor) -> _Cursor:
+    (at, force), stepper, slow = cursor, script.stepper, script.stepper.equation.slow
+    # So many substeps follow this one, and so many of this lane's came before it.
+    following = script.most - 1 - i
+    before = script.count - 1 - following
+    waits, is_early = before < 0, before < script.earlier
+    each = HALVES if stepper.method._tapers else 1
+    piece = jnp.maximum(jnp.minimum(before, script.earlier), 0) // each
+    plan = jtu.tree_map(lambda xs: xs[piece], script.plans)
+    number = jnp.where(is_early & ~waits, each - 1 - before % each, following)
+
+    if slow is not None:
+        joined = None if plan.joined is None else plan.joined & ~waits
+        stepper = stepper.split(force, joined)
+    rerun = None if each == stepper.max_pieces == 1 else (following > 0) & ~waits
+    player = Player(stepper.method._anchors, script.trails, waits, rerun)
+    past = tree.where(waits, at, substep(stepper, plan, number, at, player, waits)[1])
+    if slow is not None and stepper.max_pieces > 1:
+        ends = is_early & ~waits & (number == 0)
+        value = lambda: slow(1 - past.left, tree.stand_in(~ends, past.point.output))
+        force = tree.when(ends, value, force)
+    return _Cursor(past, force)

@@ -8,6 +8,8 @@ from .._base.types import Count, Scalar
 # A stiff mode is not damped at the very end of the interval, so stay this far inside.
 # A substep of a tapered step also needs its followers damped there.
 _MARGIN, _PIECE_MARGIN = 1.1, 1.45
+# A friction of 4.
+_CLOSED_DAMPING = 2.0
 
 
 class Forcing(NamedTuple):
@@ -89,3 +91,7 @@ class Friction(eqx.Module):
             shares=(self.share(i - 1), self.share(i)),
         )
         return mu, self.beta, forcing
+
+
+def closed_sweep(stages: Count, like: Scalar) -> Friction:
+    return Friction(stages, jnp.full_like(like, _CLOSED_DAMPING), closed=True)

@@ -3,7 +3,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .._base import tree
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
@@ -39,8 +39,6 @@ class Point(NamedTuple):
     y: Y
     # The value to report, for a method that postprocesses.
     shown: Y | None = None
-    # Whatever else the method carries from piece to piece of one step.
-    memo: PyTree = None
 
     @property
     def output(self) -> Y:
@@ -66,11 +64,10 @@ class Outcome(NamedTuple):
     noise_error: Y | None = None
     # Where `slope` was taken, if noise has moved that from the start.
     first: Y | None = None
-    # Of a step that is made of substeps, the mean of h f over the last one.
+    # If it is made of substeps: the mean of h f over the last one, and whether any
+    # ended outside the domain.
     closing_slope: Y | None = None
-    # A constant that the last stages added to h f, and the evaluations spent on it.
-    forcing: Y | None = None
-    forcing_cost: Count | int = 0
+    strayed: Flag | None = None
 
     @property
     def sharp_error(self) -> Y:
@@ -85,16 +82,13 @@ class AbstractMethod(eqx.Module):
     _stage_range: ClassVar[tuple[int, int]] = (1, 2**20)
     # Whether it gives stiff modes their variance, which stage control must then keep.
     _keeps_variance: ClassVar[bool] = False
+    # Whether its coefficients are a `Ladder`, and it advances by one substep of that.
+    _tapers: ClassVar[bool] = False
 
     @property
     def _anchors(self) -> tuple[float, ...]:
         """The fractions of a sweep at which to keep a stage for its reversal."""
         return ()
-
-    @property
-    def _closing_margin(self) -> int:
-        """The multiple of `limit` up to which a piece's last stages are stable."""
-        return 1
 
     def _kept_noise(self, stiffness: Scalar) -> ScalarLike:
         """How much of a step's noise stays in a mode of this h·ρ, at most."""
@@ -105,15 +99,16 @@ class AbstractMethod(eqx.Module):
         return self._coefficients(jnp.int32(most), least_damping).length
 
     def _size(
-        self, stiffness: Scalar, least_damping: Scalar, guess: Count, among: range
+        self,
+        stiffness: Scalar,
+        least_damping: Scalar,
+        guess: Count,
+        among: range,
+        ends_step: Flag,
     ) -> Count:
         """The argument of `_coefficients` for this h·ρ, with stages from `among`."""
         length = lambda s: self._coefficients(s, least_damping).length
         return fewest_stages(length, stiffness, guess, among[0], among[-1])
-
-    def _begin(self, start: Point) -> Point:
-        """With the `memo` for a step's first piece."""
-        return start
 
     def _log_gain(self, coefficients, p: Array) -> Scalar:
         """log |R(p)|: the growth of a mode with hλ = p, from the method's own step."""

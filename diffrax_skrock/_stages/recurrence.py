@@ -5,6 +5,7 @@
 Carrying the increment D keeps float32 accurate.
 """
 
+import functools as ft
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 
 from .._base import tree
 from .._base.types import Count, Scalar, Y
+from .._equation import split
 from .estimate import Estimator
 
 _Notes = TypeVar("_Notes")
@@ -103,7 +105,7 @@ def noting_sweep(
         return row, new, weight
 
     # The carry is K_{i−2} and D_{i−1}, so that XLA can update both in place.
-    def body(before, carry):
+    def body(drift, before, carry):
         (value, increment, total, row, gain, notes), i = carry, before + 1
         # Under `vmap` all lanes loop alike, and one that is past `last` stands still.
         k = Stage(tree.where(i <= last, tree.add(value, increment), value), increment)
@@ -122,10 +124,11 @@ def noting_sweep(
         total = tree.scale(weight, first.increment)
         if estimator.noise is not None:
             total = tree.axpy(-leading, estimator.noise, total)
-    init = (first.previous_value, first.increment, total, row, gain, notes)
-    value, increment, total, _, gain, notes = jax.lax.fori_loop(
-        one, eqxi.unvmap_max(last), body, init
-    )
+    carry = (first.previous_value, first.increment, total, row, gain, notes)
+    for applies, case in split.cases(drift):
+        most = jnp.where(applies, eqxi.unvmap_max(last), one)
+        carry = jax.lax.fori_loop(one, most, ft.partial(body, case(drift)), carry)
+    value, increment, total, _, gain, notes = carry
     if total is not None:
         # Scaled so that the last increment counts once, as it does in the last stage.
         total = tree.axpy(1 / gain, total, increment)
