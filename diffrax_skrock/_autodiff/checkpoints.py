@@ -34,15 +34,17 @@ class Checkpoints:
 
     def _lowest_digit(self, n: Count) -> tuple[Count, Count]:
         """Its position, and the unit there."""
-        units = self.radix ** jnp.arange(1, self.digits, dtype=n.dtype)
-        position = jnp.sum(n % units == 0, dtype=n.dtype)
-        return position, self.radix**position
+        position, unit = jnp.zeros_like(n), jnp.ones_like(n)
+        for k in range(1, self.digits):
+            divides = jax.lax.rem(n, jnp.full_like(n, self.radix**k)) == 0
+            position = jnp.where(divides, k, position)
+            unit = jnp.where(divides, self.radix**k, unit)
+        return position, unit
 
     def _slot(self, n: Count) -> Count:
         position, unit = self._lowest_digit(n)
-        return jnp.where(
-            n == 0, 0, position * (self.radix - 1) + n // unit % self.radix
-        )
+        digit = jax.lax.rem(jax.lax.div(n, unit), jnp.full_like(n, self.radix))
+        return jnp.where(n == 0, 0, position * (self.radix - 1) + digit)
 
     def recall(
         self,
@@ -60,7 +62,6 @@ class Checkpoints:
             return x, [write(xs, new, slot, 0) for xs, new in zip(kept, x)]
 
         start = jnp.where(is_last, 0, i + 1 - self._lowest_digit(i + 1)[1])
-        x = [
-            jax.lax.dynamic_index_in_dim(xs, self._slot(start), 0, False) for xs in kept
-        ]
+        slot = self._slot(start)
+        x = [jax.lax.dynamic_index_in_dim(xs, slot, 0, False) for xs in kept]
         return jax.lax.fori_loop(start, i, forwards, (x, kept))

@@ -27,7 +27,7 @@ from .._stages.recurrence import (
     noting_sweep,
     sweep,
 )
-from .reversible_loop import loop_tangent
+from .reversible_loop import Retried, loop_tangent
 
 
 class Anchors(NamedTuple):
@@ -140,13 +140,19 @@ class _Params(NamedTuple):
     anchors: Anchors | None
 
 
-def _forwards(n: Count, params: _Params, k: Stage) -> Stage:
-    stage = next_stage(params.drift, params.coefficients, n + 2, k)
-    return tree.where(n + 2 <= params.last, stage, k)
+class _Iterate(NamedTuple):
+    stage: Stage
+    # For each leaf, the size under which the reversal keeps an entry's sign.
+    floors: Y
 
 
-def _backwards(n: Count, params: _Params, k: Stage) -> Stage:
-    (drift, coefficients, last, anchors), i = params, n + 2
+def _forwards(n: Count, params: _Params, x: _Iterate) -> _Iterate:
+    stage = next_stage(params.drift, params.coefficients, n + 2, x.stage)
+    return x._replace(stage=tree.where(n + 2 <= params.last, stage, x.stage))
+
+
+def _backwards(n: Count, params: _Params, x: _Iterate) -> _Iterate:
+    (drift, coefficients, last, anchors), i, k = params, n + 2, x.stage
     if anchors is not None:
         here = anchors.indices == i
         anchor = jtu.tree_map(lambda xs: xs[jnp.argmax(here)], anchors.stages)
@@ -154,10 +160,33 @@ def _backwards(n: Count, params: _Params, k: Stage) -> Stage:
         anchored = tree.add(k, tree.stop_gradient(tree.sub(anchor, k)))
         k = tree.where(jnp.any(here) & (i < last), anchored, k)
     mu, beta, c = coefficients(i)
-    value = tree.where(i <= last, k.previous_value, k.value)
+    value = jtu.tree_map(_signed, k.previous_value, k.value, x.floors)
+    value = tree.where(i <= last, value, k.value)
     # The pullback takes the drift at this same point, and XLA evaluates it once.
     increment = tree.scale(1 / beta, tree.axpy(-mu, drift(c, value), k.increment))
-    return Stage(value, tree.where(i <= last, increment, k.increment))
+    return x._replace(stage=Stage(value, tree.where(i <= last, increment, k.increment)))
+
+
+def _signed(value: Array, later: Array, floor: Array) -> Array:
+    if jnp.iscomplexobj(value):
+        return value
+    return jnp.where((abs(value) < floor) & ((value < 0) != (later < 0)), -value, value)
+
+
+def _retry(last: _Iterate, first: _Iterate) -> tuple[_Iterate, Flag]:
+    """Round-off can take an entry through zero, where a fractional power is NaN.
+
+    Keeping the signs of small entries cures that. It would be wrong for entries in
+    small units, so it is done only for a reversal that has failed.
+    """
+    failed = ~tree.all_finite(first.stage.increment)
+
+    def floor(end: Array, old: Array) -> Array:
+        size = float(jnp.finfo(old.dtype).eps) ** 0.5 * jnp.max(abs(end), initial=0)
+        return jnp.where(failed, jax.lax.stop_gradient(size), old)
+
+    floors = jtu.tree_map(floor, last.stage.value, last.floors)
+    return last._replace(floors=floors), failed
 
 
 @eqx.filter_custom_jvp
@@ -169,9 +198,14 @@ def _swept(params: _Params, first: Stage, end: Stage) -> Stage:
 def _swept_jvp(primals, tangents):
     # Through `_swept` again, so that a second derivative sees `end` move.
     end = _swept(*primals)
-    (params, first, _), (t_params, t_x, _) = primals, tangents
+    (params, first, _), (t_params, t_first, _) = primals, tangents
+    floors = jtu.tree_map(lambda x: jnp.zeros((), x.real.dtype), end.value)
+    first, last = _Iterate(first, floors), _Iterate(end, floors)
+    t_x = _Iterate(t_first, jtu.tree_map(lambda _: None, floors))
     for applies, case in split.cases(params):
         trips = jnp.where(applies, eqxi.unvmap_max(params.last) - 1, 0)
         operands = (case(params), first), (case(t_params), t_x)
-        t_x = loop_tangent(_forwards, _backwards, trips, *operands, end)
-    return end, t_x
+        t_x = loop_tangent(
+            _forwards, Retried(_backwards, _retry), trips, *operands, last
+        )
+    return end, t_x.stage

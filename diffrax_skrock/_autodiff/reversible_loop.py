@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.extend.core
 import jax.numpy as jnp
@@ -20,11 +21,22 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .._base.tracing import perturbed
-from .._base.types import Count
+from .._base.types import Count, Flag
 from .checkpoints import Checkpoints
 
 _Leaves = list[Any]
 _Body = Callable[[Count, PyTree, PyTree], PyTree]
+
+
+class Retried(NamedTuple):
+    """A way to undo iterations that may go wrong, and is then tried once more."""
+
+    previous: _Body
+    # `(last, first as recovered) -> (another last, whether to start again from it)`
+    retry: Callable[[PyTree, PyTree], tuple[PyTree, Flag]]
+
+
+_Previous = _Body | Retried | Checkpoints
 
 
 class _Operands(NamedTuple):
@@ -39,7 +51,7 @@ class _Operands(NamedTuple):
 
 def loop_tangent(
     body: _Body,
-    previous: _Body | Checkpoints,
+    previous: _Previous,
     count: Count,
     primals: tuple[PyTree, PyTree],
     tangents: tuple[PyTree, PyTree],
@@ -64,6 +76,13 @@ def loop_tangent(
 
         return flat_fn
 
+    def on_pair(fn: Callable) -> Callable:
+        def flat_fn(last, first):
+            last, again = fn(x_tree.unflatten(last), x_tree.unflatten(first))
+            return jtu.tree_leaves(last), again
+
+        return flat_fn
+
     flat_body = on_leaves(body)
     t_params = p_tree.flatten_up_to(t_params)
     t_first = x_tree.flatten_up_to(t_first)
@@ -71,7 +90,7 @@ def loop_tangent(
     operands = _Operands(
         count, p_leaves, x_leaves, jtu.tree_leaves(last), t_params, t_first
     )
-    out = iter(_bind(flat_body, _lift(on_leaves, previous), operands))
+    out = iter(_bind(flat_body, _lift(on_leaves, on_pair, previous), operands))
     return x_tree.unflatten([None if t is None else next(out) for t in t_first])
 
 
@@ -103,8 +122,10 @@ def checkpointed_loop(
     return run(params, first, count, last)
 
 
-def _lift(transform: Callable, previous: _Body | Checkpoints) -> _Body | Checkpoints:
-    return previous if isinstance(previous, Checkpoints) else transform(previous)
+def _lift(on_body: Callable, on_retry: Callable, previous: _Previous) -> _Previous:
+    if isinstance(previous, Retried):
+        return Retried(on_body(previous.previous), on_retry(previous.retry))
+    return previous if isinstance(previous, Checkpoints) else on_body(previous)
 
 
 def _pick(leaves: _Leaves, tangents: _Leaves) -> _Leaves:
@@ -135,9 +156,7 @@ def _spread(
     return t_x
 
 
-def _bind(
-    body: _Body, previous: _Body | Checkpoints, operands: _Operands
-) -> list[Array]:
+def _bind(body: _Body, previous: _Previous, operands: _Operands) -> list[Array]:
     leaves, tree = jtu.tree_flatten(operands)
     return _loop_tangent_p.bind(*leaves, body=body, previous=previous, tree=tree)
 
@@ -178,7 +197,8 @@ def _transpose(cts, *leaves, body, previous, tree):
             forwards = lambda i, x: body(i, ops.params, x)
             x, kept = previous.recall(forwards, i, n == 0, kept)
         else:
-            x = kept = previous(i, ops.params, kept)
+            undo = previous.previous if isinstance(previous, Retried) else previous
+            x = kept = undo(i, ops.params, kept)
         fn = _restrict(body, i, ops, x)
         _, pullback, _ = jax.vjp(fn, p_live, _pick(x, ct_x), has_aux=True)
         more, ct_x = pullback(ct_x)
@@ -187,9 +207,22 @@ def _transpose(cts, *leaves, body, previous, tree):
     cts = iter(cts)
     ct_x = [None if t is None else ad.instantiate_zeros(next(cts)) for t in ops.t_first]
     kept = previous.empty(ops.first) if isinstance(previous, Checkpoints) else ops.last
-    init = (kept, ct_x, jtu.tree_map(jnp.zeros_like, p_live))
-    zero = jnp.zeros_like(ops.count)
-    _, ct_x, ct_p = jax.lax.fori_loop(zero, ops.count, backwards, init)
+    init, zero = (ct_x, jtu.tree_map(jnp.zeros_like, p_live)), jnp.zeros_like(ops.count)
+    run = lambda kept: jax.lax.fori_loop(zero, ops.count, backwards, (kept, *init))
+
+    def attempt(carry):
+        left, last, _ = carry
+        first, *found = run(last)
+        last, again = previous.retry(last, first)
+        return jnp.where(eqxi.unvmap_any(jnp.any(again)), left - 1, 0), last, (*found,)
+
+    if isinstance(previous, Retried):
+        tries = jnp.where(ops.count > 0, 2, zero)
+        ct_x, ct_p = jax.lax.while_loop(
+            lambda c: c[0] > 0, attempt, (tries, kept, init)
+        )[2]
+    else:
+        _, ct_x, ct_p = run(kept)
     cts = jtu.tree_leaves((ct_p, ct_x))
     cts = [None] * (len(leaves) - len(cts)) + cts
     return [ct if ad.is_undefined_primal(x) else None for ct, x in zip(cts, leaves)]
@@ -237,7 +270,7 @@ def _batch(axis_data, leaves, axes, *, body, previous, tree):
         batched(ops.t_params, axes.t_params, mask),
         batched(ops.t_first, axes.t_first),
     )
-    out = _bind(vmap(body), _lift(vmap, previous), ops)
+    out = _bind(vmap(body), _lift(vmap, ft.partial(vmap, in_axes=0), previous), ops)
     return out, [0] * len(out)
 
 

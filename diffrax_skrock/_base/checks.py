@@ -29,12 +29,17 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def number(name: str, value: Any, accept: Callable[[Any], Any], wanted: str) -> Any:
-    """Checks a finite real scalar: now if it is known, at run time if it is traced."""
-    message = f"`{name}` must be a finite number {wanted}".strip()
+def scalar(name: str, value: Any, wanted: str = "") -> None:
     is_real = eqx.is_array_like(value) and not np.iscomplexobj(value)
     if not is_real or isinstance(value, bool) or np.ndim(value) != 0:
+        message = f"`{name}` must be a finite number {wanted}".strip()
         raise ValueError(f"{message}, got {value!r}.")
+
+
+def number(name: str, value: Any, accept: Callable[[Any], Any], wanted: str) -> Any:
+    """Checks a finite real scalar: now if it is known, at run time if it is traced."""
+    scalar(name, value, wanted)
+    message = f"`{name}` must be a finite number {wanted}".strip()
     if isinstance(value, jax.core.Tracer):
         valid = jax.numpy.isfinite(value) & accept(value)
         return eqx.error_if(value, ~valid, f"{message}.")

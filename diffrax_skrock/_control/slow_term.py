@@ -126,7 +126,10 @@ def measured(
             wanted=due,
         )
 
-    value, estimate = tree.when(due, iterate, (slow.value, start))
+    skipped = slow.value, start
+    value, estimate = (
+        tree.when(due, iterate, skipped) if step.stepper.joins else iterate()
+    )
     weight = jnp.where(how.frozen, choice.plan.share / 2, 0)
     lag = tree.finite_part(tree.scale(weight, tree.sub(value, slow.value)))
     return Finding(due, value, estimate, lag)

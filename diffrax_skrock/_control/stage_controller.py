@@ -20,6 +20,8 @@ Domain = Callable[[ScalarLike, Y, Args], ArrayLike]
 
 _SAFEGUARDS = ("transients", "oscillation", "walls", "poles")
 MAX_STAGES, MAX_PIECES = 10_000, 128
+# Tries are counted in 32 bits.
+_MOST_PIECES = 2**29 - 1
 
 
 class StageController(eqx.Module):
@@ -40,7 +42,9 @@ class StageController(eqx.Module):
         returns an array or a PyTree, all entries must be true. A piece that ends
         outside is redone shorter, and if that does not help the solve fails.
     - `max_pieces`: the most pieces into which a step is divided. The backward pass
-        stores about 1.5 log₂(`max_pieces`) states for them.
+        stores about 1.5 log₂(`max_pieces`) states for them, or 35 to 80 with a taper.
+        It also keeps 9 to 14 bytes for each possible piece of each stored step of each
+        path, so 10⁵ pieces and 1,000 steps take a gigabyte under `ReversibleAdjoint`.
     - `statistics`: whether to fill
         [`SolverState.statistics`][diffrax_skrock.SolverState].
     - `shared`: whether all lanes of a `vmap` take the largest number of stages. That is
@@ -76,7 +80,10 @@ class StageController(eqx.Module):
         shared: bool = False,
         safeguards: Collection[str] = _SAFEGUARDS,
     ):
-        if not (
+        # The step checks a traced bound, with no callback to keep it out of the cache.
+        if isinstance(spectral_radius, jax.core.Tracer):
+            checks.scalar("spectral_radius", spectral_radius)
+        elif not (
             isinstance(spectral_radius, PowerIteration) or callable(spectral_radius)
         ):
             spectral_radius = checks.at_least("spectral_radius", spectral_radius, 0)
@@ -91,6 +98,11 @@ class StageController(eqx.Module):
         self.atol = jtu.tree_map(_check_atol, atol)
         self.domain = domain
         self.max_pieces = checks.integer("max_pieces", max_pieces, 1)
+        if self.max_pieces > _MOST_PIECES:
+            raise ValueError(
+                f"`max_pieces` must be at most {_MOST_PIECES}, got {max_pieces}. For a "
+                "step that needs so many, take a smaller step."
+            )
         self.statistics = checks.flag("statistics", statistics)
         self.shared = checks.flag("shared", shared)
         self.safeguards = _check_safeguards(safeguards)

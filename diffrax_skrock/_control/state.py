@@ -35,9 +35,9 @@ class FAILURES(eqx.Enumeration):
         "out so that the solver estimates it."
     )
     invalid_bound = (
-        "The function given as `StageController(spectral_radius=...)` returned a "
-        "negative number or NaN. It must return an upper bound on the magnitude of the "
-        "eigenvalues of the drift's Jacobian."
+        "`StageController(spectral_radius=...)` is, or has returned, a negative number "
+        "or NaN. It must be an upper bound on the magnitude of the eigenvalues of the "
+        "drift's Jacobian."
     )
     oscillatory = (
         "The drift's Jacobian has complex eigenvalues outside the stability region, as "

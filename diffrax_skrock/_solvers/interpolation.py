@@ -58,10 +58,11 @@ def fluctuation(stepper: Stepper, y0: Y, y1: Y, record: Record) -> Y:
     h = tree.stop_gradient(equation.h).astype(zero.dtype)
     stiffness, failed = h * state.spectral_radius, state.failure != FAILURES.none
     y0 = tree.stand_in(failed, y0)
+    slope = equation.drift(0, y0)
     if equation.slow is not None and state._slow is not None:
-        own = h * state._slow.radius
+        own, force = h * state._slow.radius, equation.slow(0, y0)
         joined = ((own > STIFF) | state._slow.coupled) & ~failed
-        equation = equation.split(equation.slow(0, y0), joined)
+        equation, slope = equation.split(force, joined), tree.add(slope, force)
         stiffness = stiffness + own
     wanted = (stiffness > _STIFF) & ~failed
     drift = Window(
@@ -70,7 +71,7 @@ def fluctuation(stepper: Stepper, y0: Y, y1: Y, record: Record) -> Y:
     length = jnp.where(wanted, _MARGIN * stiffness / 2, 0)
     s = jnp.ceil(jnp.sqrt(length / _PER_SQUARE))
     row = Chebyshev(jnp.clip(s, 2, 2**20).astype(jnp.int32), zero + _DAMPING)
-    slope = drift(0, y0)
+    slope = tree.scale(0.5, slope)
     first = first_stage(row, y0, slope)
     recorder, fixed = Recorder(()), tree.stop_gradient((drift, row, first))
     end, _ = recorder(*fixed, row.stages)

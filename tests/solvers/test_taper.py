@@ -15,15 +15,14 @@ from given_draws import PIECE, response
 from support import FINAL, succeeded
 
 import diffrax_skrock as sk
-from diffrax_skrock._solvers.tapered import Ladder, Tapered
+from diffrax_skrock._stages.ladder import Ladder, size_for
 
 
 @jax.jit
 def _rungs(taper, stiffness):
-    zero, numbers = jnp.zeros(()), jnp.arange(128, dtype=jnp.int32)
-    count = Tapered(taper)._size(1.1 * stiffness, zero, 1, range(1, 10_001))
-    ladder = Ladder(count, taper)
-    stages = jax.vmap(lambda rung: ladder.coefficients(rung).stages)(numbers)
+    count, numbers = size_for(1.1 * stiffness, taper, True), jnp.arange(128, dtype="i4")
+    ladder = Ladder(count, taper, 10_000)
+    stages = jax.vmap(lambda rung: ladder.substep(rung).stages)(numbers)
     return count, ladder.fraction(numbers), stages
 
 

@@ -6,6 +6,7 @@ is therefore wide, and comes from typical increments in place of the piece's own
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
@@ -67,7 +68,9 @@ def direct(trial: Trial) -> Noise:
 
 
 def _reach(trial: Trial) -> Scalar:
-    return jnp.sqrt(4 + 4 * trial.planned_stiffness)
+    # 2√x, from the root that `kept_noise` has taken already.
+    x = 1 + trial.planned_stiffness
+    return 2 * x * jax.lax.rsqrt(x)
 
 
 def _carried(trial: Trial, kick: Y) -> Y:
