@@ -96,11 +96,9 @@ def test_a_control_ten_times_stiffer(gradient):
     # The slow term's own h·ρ = h σ (b − a) goes from 0.44 to 4.4, so that it can no
     # longer be frozen over a whole step.
     weights = np.array([91 * START, -91.0, 10.0])
-    (mean, _), truth = estimate(weights, 2, gradient), exact_kl(weights)
-    assert np.isfinite(mean).all()
-    # Most of this KL is the spread of x. Euler's steps overstate that by 1/(1 − h·ρ/2),
-    # and a part's h·ρ stays under 1.2.
-    assert 0.95 < mean[0] / truth < 1 / (1 - 1.2 / 2)
+    (mean, error), truth = estimate(weights, 4, gradient), exact_kl(weights)
+    assert np.isfinite(mean).all() and 3 * error[0] < 0.05 * truth
+    np.testing.assert_allclose(mean[0], truth, rtol=0.05)
 
 
 @both_ways

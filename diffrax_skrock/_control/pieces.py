@@ -83,6 +83,12 @@ def choose(step: Step, carry: Carry) -> Choice:
     least = stepper.least_damping(damped, share, joined)
     size = stepper.method._size(wanted, least, guess, among, share >= at.left)
     plan = Plan(share, damped, size, joined)
+    if slow is not None:
+        # Pieces that a safeguard goes on demanding may be a cure for the term itself.
+        demanded = (at.pieces > 0) & (demand.longest < 1)
+        due = demanded | (share >= jnp.minimum(slow.due_after, at.left))
+        due = jnp.where(slow.frozen, due, slow.due_after == 0)
+        plan = plan._replace(evaluates=runs & (due | carry.empty))
     return Choice(plan, stiffness, demand.stiffness, longest, beyond, refusal, runs)
 
 

@@ -76,9 +76,9 @@ def multiply(jacobian: Jacobian, y: Y, old: Estimate) -> tuple[Y, Estimate]:
     return value, new
 
 
-def is_settled(old: Scalar, new: Scalar) -> Flag:
+def is_settled(old: Scalar, new: Scalar, mild: ScalarLike) -> Flag:
     moved = (jnp.abs(new - old) > _SETTLED * new) | jnp.isinf(new)
-    return ~moved | (jnp.maximum(old, new) < _MILD)
+    return ~moved | (jnp.maximum(old, new) < mild)
 
 
 class _Iterate(NamedTuple):
@@ -97,11 +97,13 @@ def power_iterate(
     least: Count | int,
     most: int,
     ample: ScalarLike = 0,
+    mild: ScalarLike = _MILD,
     wanted: Flag | bool = True,
 ) -> tuple[Y, Estimate]:
     """The function's value and its Jacobian's spectral radius, at `y`.
 
-    A radius under `ample` need not settle. Unless `wanted`, they are `y` and `start`.
+    A radius under `ample` need not settle, nor one that stays under `mild`. Unless
+    `wanted`, they are `y` and `start`.
 
     XLA hoists the function's own value out of the loop, even one that never runs. So
     call this within `tree.when`, unless it is always wanted.
@@ -110,7 +112,7 @@ def power_iterate(
 
     def iterate(old: _Iterate) -> _Iterate:
         (value, new), n = multiply(jacobian, y, old.found), old.iterations + 1
-        still = is_settled(old.found.radius, new.radius) | (new.radius < ample)
+        still = is_settled(old.found.radius, new.radius, mild) | (new.radius < ample)
         settled = (still & (n >= least)) | (tree.size(y) <= 1)
         # The quotients of a complex pair never settle, but their geometric mean does.
         # With `tiny`, XLA does not split the radius into two kernels to take its log.

@@ -45,6 +45,10 @@ class Slow(NamedTuple):
     # on its own. Only at an `age` of 0 is there a `value` to freeze.
     joined: Flag
     age: Count
+    # The share of the step for which it has been frozen so far, and whether every piece
+    # is to evaluate it, since one would have failed.
+    elapsed: Scalar
+    eager: Flag
     # Whether freezing it has proved unstable in a way that its ρ does not show.
     coupled: Flag
     num_evals: Count
@@ -62,6 +66,8 @@ class Slow(NamedTuple):
             direction=memory.direction,
             joined=memory.age < 0,
             age=jnp.maximum(-1 - memory.age, 0),
+            elapsed=jnp.zeros_like(h),
+            eager=jnp.array(False),
             coupled=memory.coupled,
             num_evals=memory.num_evals,
         )

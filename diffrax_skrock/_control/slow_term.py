@@ -31,12 +31,13 @@ _LIMITS = (0.0, 0.125, 0.775, 1.475, 1.7)
 _MARGIN = 0.8
 # Freezing is Euler's method, which up to this h·ρ overstates a variance by an eighth.
 _KEEPS_VARIANCE = 0.225
+# Through the short pieces of a transient, a mild term stays frozen for this much of a
+# step.
+_LEAST_SPAN = 0.25
 # A term that has joined is evaluated on its own after this many pieces.
 _INTERVAL = 16
 # The iterations of the first estimate, and the share of every mode in a warm start.
 _FIRST, _REFRESH = 4, 0.01
-# One iteration can understate ρ, so an estimate falls by at most this factor.
-_MAX_FALL = 0.7
 
 
 def arranged(step: Step, carry: Carry) -> Step:
@@ -52,11 +53,13 @@ def arranged(step: Step, carry: Carry) -> Step:
     if stepper.method._keeps_variance and stepper.equation.is_random:
         bearable, in_pieces = jnp.minimum(bearable, _KEEPS_VARIANCE), _KEEPS_VARIANCE
     divides = own > bearable
-    longest = jnp.where(
-        divides, jnp.minimum(tree.power_of_two(in_pieces / own), 0.5), 1
-    )
+    left = carry.at.left
+    needed = jnp.maximum(jnp.ceil(left * own / in_pieces), jnp.where(left < 1, 1, 2))
+    longest = jnp.where(divides, left / needed, 1)
     spare = (stepper.max_pieces - carry.at.pieces).astype(own.dtype)
-    refused, joined, added = carry.at.left > spare * longest, None, stepper.zero
+    refused, joined, added = divides & (needed > spare), None, stepper.zero
+    eager = divides | slow.eager | carry.needs_reserve
+    due_after = jnp.where(eager, 0, _LEAST_SPAN - slow.elapsed)
 
     if stepper.joins:
         # The stages of a step are about √(h·ρ/2), and its estimate is one more.
@@ -64,12 +67,19 @@ def arranged(step: Step, carry: Carry) -> Step:
         stiffness = radius.planned(step, carry.at, carry.stiffness)[0]
         stiffness = stiffness if options.adapts else step.capacity
         stages = jnp.sqrt((stiffness + jnp.where(counted, 0, own)) / 2) + 1
-        dearer = divides & (longest * jnp.minimum(stages, stepper.max_pieces / 2) < 1)
+        most = jnp.minimum(stages, stepper.max_pieces / 2)
+        dearer = divides & (jnp.maximum(jnp.ceil(own / in_pieces), 2) > most)
         joined = dearer | refused | slow.coupled | (slow.age > 0)
         added = jnp.where(joined & ~counted, own, 0)
         longest, refused = jnp.where(joined, 1, longest), jnp.array(False)
+        # A given ρ does not cover the term, so then its own is needed for every piece.
+        rests = (slow.age < _INTERVAL - 1) & options.estimates
+        due_after = jnp.where(joined, rests.astype(own.dtype), due_after)
     refused = refused | (slow.coupled & (not stepper.joins))
-    arrangement = Arrangement(joined, own, added, longest, limit, refused)
+    mild = bearable / options.estimator.safety
+    arrangement = Arrangement(
+        joined, own, added, longest, due_after, mild, limit, refused
+    )
     stepper = stepper.split(slow.value, joined)
     return dataclasses.replace(step, stepper=stepper, slow=arrangement)
 
@@ -106,9 +116,8 @@ def measured(
     slow, how, equation = carry.slow, step.slow, step.stepper.equation
     if slow is None or how is None:
         return None
-    # A given ρ does not cover the term, so then its own is needed for every piece.
-    due = how.frozen | carry.empty | (slow.age >= _INTERVAL - 1)
-    due = choice.runs & (due | (not step.options.estimates))
+    due = choice.plan.evaluates
+    assert due is not None
     time, y0 = step.time(1 - past.left), carry.at.point.output
     y1 = tree.where(carry.empty, y0, equation.confine(time, out.end.output, y0))
     direction = tree.axpy(_REFRESH, hashing.generic(y0), slow.direction)
@@ -121,8 +130,9 @@ def measured(
             start,
             least=jnp.where(carry.empty & step.cold, _FIRST, 1),
             most=step.options.estimator.max_iterations,
-            # Only a rise needs confirming.
-            ample=slow.radius,
+            # Pieces that followed a rough estimate would follow the noise, and bias it.
+            ample=jnp.where(slow.radius < how.mild, how.mild, 0),
+            mild=how.mild,
             wanted=due,
         )
 
@@ -130,7 +140,7 @@ def measured(
     value, estimate = (
         tree.when(due, iterate, skipped) if step.stepper.joins else iterate()
     )
-    weight = jnp.where(how.frozen, choice.plan.share / 2, 0)
+    weight = jnp.where(how.frozen, (slow.elapsed + choice.plan.share) / 2, 0)
     lag = tree.finite_part(tree.scale(weight, tree.sub(value, slow.value)))
     return Finding(due, value, estimate, lag)
 
@@ -141,7 +151,7 @@ def judged(
     slow, how = carry.slow, step.slow
     assert slow is not None and how is not None
     limit = jnp.where(plan.share < 1, jnp.maximum(how.limit, _LIMITS[3]), how.limit)
-    stiff = plan.share * found.estimate.radius > limit
+    stiff = (slow.elapsed + plan.share) * found.estimate.radius > limit
 
     # Feedback through the other terms can be fast where the term's own ρ is zero. Then
     # its value overshoots, further each time, until that is much of the state.
@@ -174,16 +184,19 @@ def carried(
     share = jnp.where(carry.empty, 1, trial.plan.share)
     most = MAX_RISE * jnp.maximum(old.radius, 1 / share)
     raised = jnp.where(found.unstable, jnp.minimum(estimate.radius, most), 0)
-    settled = jnp.maximum(estimate.radius, _MAX_FALL * old.radius)
     direction = tree.add(estimate.direction, _suspects(trial, old.value, found.lag))
     keeps = onward | found.unstable
     cost = jnp.where(how.frozen, verdict.slow_cost, stages + verdict.cost)
     return Slow(
         value=tree.where(onward, found.value, old.value),
-        radius=jnp.where(onward, settled, jnp.maximum(raised, old.radius)),
+        radius=jnp.where(onward, estimate.radius, jnp.maximum(raised, old.radius)),
         direction=tree.where(keeps, direction, old.direction),
         joined=~how.frozen,
-        age=jnp.where(onward, 0, old.age + (~redone).astype(jnp.int32)),
+        age=jnp.where(onward, 0, old.age + (~redone & ~how.frozen).astype(jnp.int32)),
+        elapsed=jnp.where(
+            onward, 0, old.elapsed + jnp.where(redone, 0, trial.plan.share)
+        ),
+        eager=old.eager | carry.needs_reserve,
         coupled=old.coupled | found.coupled,
         num_evals=old.num_evals + estimate.cost + cost,
     )

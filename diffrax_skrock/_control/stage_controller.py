@@ -43,7 +43,7 @@ class StageController(eqx.Module):
         outside is redone shorter, and if that does not help the solve fails.
     - `max_pieces`: the most pieces into which a step is divided. The backward pass
         stores about 1.5 log₂(`max_pieces`) states for them, or 35 to 80 with a taper.
-        It also keeps 9 to 14 bytes for each possible piece of each stored step of each
+        It also keeps 9 to 15 bytes for each possible piece of each stored step of each
         path, so 10⁵ pieces and 1,000 steps take a gigabyte under `ReversibleAdjoint`.
     - `statistics`: whether to fill
         [`SolverState.statistics`][diffrax_skrock.SolverState].

@@ -38,6 +38,8 @@ class Plan(NamedTuple):
     size: Count
     # Whether the `SlowTerm` is in the stages. `None` if it never is.
     joined: Flag | None = None
+    # Whether it is evaluated on its own at the piece's end.
+    evaluates: Flag | None = None
 
 
 class Progress(NamedTuple):
@@ -106,8 +108,13 @@ class Arrangement(NamedTuple):
     # Its h·ρ, and how much of that the stages must now cover and the last did not.
     stiffness: Scalar
     added: Scalar
-    # The largest share over which it may stay frozen, and the h·ρ that it then bears.
+    # The largest share over which it may stay frozen.
     longest: Scalar
+    # The least share at whose end it is evaluated, unless that ends the step. If it has
+    # joined, it is evaluated only if this is zero.
+    due_after: Scalar
+    # The estimates above which it divides a step, and makes a whole one unstable.
+    mild: Scalar
     limit: Scalar
     # Whether it can neither join nor stay frozen.
     refused: Flag

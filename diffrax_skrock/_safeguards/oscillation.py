@@ -130,7 +130,9 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count]:
     now = jnp.where(lasts, old.growth + spurious * plan.share, 0)
     earlier = jnp.where(age > 1, spurious * (age - 1).astype(gain.dtype), 0)
     new = Oscillation(level, jnp.where(restarts, 1, age), now)
-    incurable = lasts & (now + earlier > _SEVERE)
+    # A step that has run out of pieces may blow up before the top level is reached.
+    sudden = likely & grown & (trial.at.pieces > 0) & (spurious * plan.share > _SEVERE)
+    incurable = sudden | (lasts & (now + earlier > _SEVERE))
     return new, incurable, jnp.int32(_PRODUCTS * jacobian.cost)
 
 

@@ -96,7 +96,7 @@ def _substep(i: Count, script: _Script, cursor: _Cursor) -> _Cursor:
     player = Player(stepper.method._anchors, script.trails, waits, rerun)
     past = tree.where(waits, at, substep(stepper, plan, number, at, player, waits)[1])
     if slow is not None and stepper.max_pieces > 1:
-        ends = is_early & ~waits & (number == 0)
+        ends = is_early & ~waits & (number == 0) & plan.evaluates
         value = lambda: slow(1 - past.left, tree.stand_in(~ends, past.point.output))
         force = tree.when(ends, value, force)
     return _Cursor(past, force)

@@ -91,11 +91,14 @@ class TestEachSolver:
         args = operators(1, 1e4, 5, later)
         assert_right(solve(cls(), args), args)
 
-    @pytest.mark.parametrize("fast, slow", [(1e5, 100), (1e5, 400), (1e6, 4e3)])
-    def test_a_stiff_one_costs_at_most_three_times_eulers(self, cls, fast, slow):
+    @pytest.mark.parametrize("fast, slow", [(1e5, 100), (1e6, 200)])
+    def test_a_stiff_one_is_evaluated_in_proportion_to_its_radius(
+        self, cls, fast, slow
+    ):
         state = solve(cls(), operators(2, fast, slow)).solver_state
-        stable_steps = COUNT * DT * slow / 2
-        assert int(state.num_slow_evals) < 3 * stable_steps
+        # Euler's stable steps, or those in which it keeps a variance.
+        steps = COUNT * DT * slow / (0.4 if cls is sk.BalancedSKROCK else 2)
+        assert int(state.num_slow_evals) < 3 * steps
 
 
 def test_one_that_blows_up_fails_at_little_cost():

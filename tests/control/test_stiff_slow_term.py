@@ -1,0 +1,185 @@
+"""A `SlowTerm` that is stiff after all: as right as an `ODETerm`, and no dearer."""
+
+import diffrax
+import equinox as eqx
+import hypothesis
+import hypothesis.strategies as st
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import lineax as lx
+import numpy as np
+import pytest
+from support import FINAL, STEPS, guarded, skrock_by_default, succeeded
+
+import diffrax_skrock as sk
+
+TAKERS = [sk.SKROCK, sk.BalancedSKROCK, sk.SROCK]
+COPIES, DT, COUNT = 32, 0.05, 40
+
+
+def powers(low, high):
+    return st.floats(low, high).map(lambda exponent: 10**exponent)
+
+
+def _turning(t, y, args):
+    """Copy 7 of the first row turns stiff, in units of its own."""
+    level, rate, onset, unit, _ = args
+    rates = jnp.full(COPIES, 2.0).at[7].set(jnp.where(t > onset, rate, 2.0))
+    targets = level * (1 + 0.1 * jnp.sin(t)) * jnp.ones(COPIES).at[7].set(unit)
+    return jnp.stack([rates * (targets - y[0]), jnp.zeros(COPIES)])
+
+
+def _following(t, y, args):
+    return jnp.stack([jnp.zeros(COPIES), args[-1] * (y[0] - y[1])])
+
+
+@eqx.filter_jit
+def _turned(kind, solver, level, *args):
+    """The stiff copy at every step, and the derivative of its end in the `level`."""
+
+    def path(level):
+        terms = diffrax.MultiTerm(kind(_turning), diffrax.ODETerm(_following))
+        options = dict(saveat=STEPS, max_steps=COUNT, adjoint=sk.ReversibleAdjoint())
+        y0 = jnp.zeros((2, COPIES))
+        sol = diffrax.diffeqsolve(
+            terms, solver, 0, 2, DT, y0, (level, *args), throw=False, **options
+        )
+        ys = sol.ys[:, 0, 7] / args[2]
+        return ys[-1], (ys, sol.result)
+
+    return jax.grad(path, has_aux=True)(level)
+
+
+@pytest.mark.parametrize("cls", TAKERS)
+@skrock_by_default
+@hypothesis.given(
+    level=st.sampled_from([0.0, 1.0]),
+    rate=powers(1, 6),
+    onset=st.floats(-0.2, 1.2),
+    unit=powers(-6, 3),
+    fast=powers(0, 5),
+)
+@hypothesis.example(level=0.0, rate=300.0, onset=0.33, unit=1.0, fast=1.0)
+@hypothesis.example(level=1.0, rate=200.0, onset=1.0, unit=1e-6, fast=1e3)
+def test_stiffness_that_comes_late_in_one_copy_in_any_units_or_at_rest(
+    cls, level, rate, onset, unit, fast
+):
+    args = map(np.array, (level, rate, onset, unit, fast))
+    gradient, (ys, result) = _turned(sk.SlowTerm, cls(), *args)
+    assert result == diffrax.RESULTS.successful
+    # The equation is linear in the level, and by the end follows its target.
+    exact = 1 + 0.1 * (np.sin(2) - np.cos(2) / rate) / (1 + rate**-2)
+    np.testing.assert_allclose([ys[-1], gradient], [level * exact, exact], atol=0.02)
+    assert np.abs(ys).max() < 1.5
+
+
+@eqx.filter_jit
+def _linear(kind, solver, slow, fast, y0):
+    terms = diffrax.MultiTerm(
+        kind(lambda t, y, args: slow @ y), diffrax.ODETerm(lambda t, y, args: fast @ y)
+    )
+    options = dict(saveat=STEPS, max_steps=COUNT, throw=False)
+    return diffrax.diffeqsolve(terms, solver, 0, 2, DT, y0, **options)
+
+
+@pytest.mark.parametrize("cls", TAKERS)
+@skrock_by_default
+class TestWhatItsRadiusDoesNotShow:
+    @hypothesis.settings(max_examples=25)
+    @hypothesis.given(courant=powers(-0.5, 1.5), spread=powers(-2, 1.5))
+    def test_advection_is_solved_or_refused(self, cls, courant, spread):
+        up, same = np.roll(np.eye(16), 1, 0), np.eye(16)
+        slow = courant / DT * (up - up.T) / 2
+        fast = spread / DT * (up + up.T - 2 * same)
+        y0 = np.exp(-((np.arange(16) - 8) ** 2) / 4)
+        sol = _linear(sk.SlowTerm, cls(), slow, fast, y0)
+        # The equation's norm never grows.
+        if succeeded(sol):
+            assert np.linalg.norm(sol.ys, axis=1).max() < 3 * np.linalg.norm(y0)
+        else:
+            assert sol.solver_state.failure == sk.FAILURES.oscillatory
+            assert courant > spread
+
+    @pytest.mark.parametrize("gain", [60.0, 200.0, 2000.0])
+    def test_feedback_through_a_fast_variable(self, cls, gain):
+        slow, fast = np.zeros((2, 16, 16))
+        slow[0, 1], fast[1, :2] = -gain, [1e4, -1e4]
+        sol = _linear(sk.SlowTerm, cls(), slow, fast, 1.0 * (np.arange(16) < 2))
+        assert succeeded(sol)
+        assert np.abs(sol.ys).max() < 1.5 and np.abs(sol.ys[-1]).max() < 1e-3
+
+
+N = 4000
+
+
+@eqx.filter_jit
+def _restrained(kind, solver, slow, fast):
+    """Unit variances in two rows. The term restrains the first, and h is 1."""
+    row = lambda n, rate: lambda t, y, args: jnp.zeros_like(y).at[n].set(-rate * y[n])
+    scales = jnp.sqrt(2 * jnp.stack([slow, fast]))[:, None] * jnp.ones((2, N))
+    noise = lambda t, y, args: lx.DiagonalLinearOperator(scales)
+    path = sk.GridBrownianPath(0, 40, 1, (2, N), jr.key(0))
+    terms = diffrax.MultiTerm(kind(row(0, slow)), sk.SDETerm(row(1, fast), noise, path))
+    saveat = diffrax.SaveAt(ts=[30.5, 33.25, 35, 37.5, 40], solver_state=True)
+    y0 = jr.normal(jr.key(1), (2, N))
+    return diffrax.diffeqsolve(terms, solver, 0, 40, 1, y0, saveat=saveat)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("fast", [0.0, 1e3])
+@pytest.mark.parametrize("slow", [0.1, 0.2, 0.4, 0.8, 2.0, 3.2, 10.0, 300.0, 1e5])
+def test_what_it_restrains_keeps_its_variance_at_and_between_steps(slow, fast):
+    sol = _restrained(sk.SlowTerm, sk.BalancedSKROCK(), np.array(slow), np.array(fast))
+    variances = np.mean(np.asarray(sol.ys[:, 0]) ** 2, axis=1)
+    # Each has a standard error of 2.2%, which averaging over times lowers.
+    assert abs(variances[[2, 4]].mean() - 1) < 0.15, variances
+    assert abs(variances[[0, 1, 3]].mean() - 1) < 0.15, variances
+
+
+@pytest.mark.parametrize("cls", [sk.SKROCK, sk.BalancedSKROCK])
+@pytest.mark.extended
+@pytest.mark.parametrize("fast", [0.0, 10.0, 1e3])
+@pytest.mark.parametrize("slow", [0.1, 0.3, 1.3, 2.0, 3.0, 6.0, 30.0, 1e3])
+def test_it_is_hardly_dearer_than_as_an_ordinary_drift(cls, slow, fast):
+    solve = lambda kind: _restrained(kind, cls(), np.array(slow), np.array(fast))
+    apart, plain = (solve(x).solver_state for x in (sk.SlowTerm, diffrax.ODETerm))
+    ratio = int(apart.num_slow_evals) / int(plain.num_drift_evals + plain.num_jvps)
+    assert ratio <= (1 / 3 if slow <= 2 and fast == 1e3 else 1.3)
+    if slow == 0.1:
+        assert apart.num_slow_evals <= 40 + 10
+
+
+@pytest.mark.parametrize(
+    "stages",
+    [
+        sk.StageController(),
+        sk.StageController(1e3),
+        sk.StageController(max_pieces=1),
+        12,
+    ],
+    ids=["estimated", "bound", "undivided", "integer"],
+)
+@pytest.mark.extended
+def test_a_very_stiff_one_joins_the_stages(stages):
+    sol = _relaxing(sk.SKROCK(stages=stages), 1e6)
+    np.testing.assert_allclose(sol.ys[0], np.cos(1), atol=0.01)
+    assert sol.solver_state.num_slow_evals < 10 * 3 * (1e5 / 1.9) ** 0.5
+
+
+def test_without_safeguards_it_never_joins_and_a_failure_names_it():
+    solver = guarded(sk.SKROCK)
+    np.testing.assert_allclose(_relaxing(solver, 1e3).ys[0], np.cos(1), atol=0.01)
+    failure = _relaxing(solver, 1e6).solver_state.failure
+    assert "`SlowTerm`" in sk.FAILURES[failure]
+
+
+_RELAXING = diffrax.MultiTerm(
+    sk.SlowTerm(lambda t, y, rate: rate * (jnp.cos(t) - y)),
+    diffrax.ODETerm(lambda t, y, rate: 1e3 * (jnp.cos(t) - y)),
+)
+
+
+def _relaxing(solver, rate):
+    options = dict(args=jnp.array(rate), saveat=FINAL, throw=False)
+    return diffrax.diffeqsolve(_RELAXING, solver, 0, 1, 0.1, 1.0, **options)
