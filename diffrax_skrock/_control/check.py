@@ -88,7 +88,7 @@ def check(
         lag=None if slow is None else slow.lag,
         site=found.site,
         planned=choice.stiffness if options.adapts else fixed,
-        expected=jnp.maximum(carry.stiffness, choice.demanded),
+        expected=jnp.maximum(carry.stiffness + step.added, choice.demanded),
         found=found.estimate.radius,
         mode=found.estimate.direction,
         valid=judged & valid,
@@ -175,7 +175,7 @@ def _with_given_radius(
     beyond_limit = wanted & ~new.grows & (blamed.share * new.radius > _ROUNDING * limit)
     fails, cause = beyond_limit, FAILURES.too_few_stages
     if bound is not None:
-        given = step.h * bound(*site) + (0 if step.slow is None else step.slow.added)
+        given = step.h * bound(*site) + step.added
         fails = beyond_limit & (new.radius > 1.05 * given)
         cause = FAILURES.bound_too_small
     refusal = FAILURES.where(fails, cause, choice.refusal)

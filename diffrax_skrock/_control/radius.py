@@ -20,11 +20,10 @@ _FROM_ERROR = 4
 def planned(step: Step, at: Progress, stiffness: Scalar) -> tuple[Scalar, Flag | bool]:
     """For the piece that starts `at`. Also whether the user's bound is invalid."""
     stiffness = jnp.maximum(stiffness, step.floor)
-    added = 0 if step.slow is None else step.slow.added
     if step.options.bound is None:
-        return stiffness + added, False
+        return stiffness + step.added, False
     bound = step.h * step.options.bound(step.time(1 - at.left), at.point.y)
-    return jnp.fmax(stiffness, bound + added), ~(bound >= 0)
+    return jnp.fmax(stiffness, bound + step.added), ~(bound >= 0)
 
 
 def error_of(step: Step, out: Outcome) -> Y:

@@ -145,6 +145,10 @@ class Step:
         return self.options.adapts or self.stepper.equation.slow is not None
 
     @property
+    def added(self) -> ScalarLike:
+        return 0 if self.slow is None else self.slow.added
+
+    @property
     def h(self) -> Scalar:
         return jnp.abs(self.stepper.equation.h).astype(self.stepper.zero.dtype)
 

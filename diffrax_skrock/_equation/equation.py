@@ -174,14 +174,6 @@ class Equation(eqx.Module):
         slow = None if joined is None else self.slow
         return dataclasses.replace(self, drift=Split(self.drift, force, slow, joined))
 
-    @property
-    def whole_drift(self) -> Drift:
-        """With the slow term itself, even where a `split` drift has it frozen."""
-        if self.slow is None:
-            return self.drift
-        fast, slow = getattr(self.drift, "fast", self.drift), self.slow
-        return lambda c, y: tree.add(fast(c, y), slow(c, y))
-
     def joined(self, layout: Layout) -> "Equation":
         """The equation for the joined state."""
         if not layout.joins:

@@ -18,6 +18,8 @@ from .._control.safeguard import AbstractSafeguard, Verdict
 from .._control.state import FAILURES, Kept, first_failure
 from .._control.step import Progress, Step
 from .._control.trial import Trial
+from .._equation.equation import Drift
+from .._equation.split import Split
 from .._stages.ladder import Ladder
 
 # Pieces are cut to 2^−level of a step, up to this level.
@@ -71,10 +73,10 @@ class Oscillation(AbstractSafeguard):
         growth = trial.growth
         grows = growth.doubled_by_error(trial.plan.share, self.age) | (self.growth > 0)
         wanted = trial.passed & (grows | ((trial.tries == 0) & (self.level > 0)))
-        new, incurable, cost = tree.when(
+        new, incurable, cost, slow_cost = tree.when(
             wanted,
             lambda: _examine(trial, self),
-            (self, jnp.array(False), jnp.int32(0)),
+            (self, jnp.array(False), jnp.int32(0), jnp.int32(0)),
         )
         cures = new.level > self.level
         verdict = Verdict(
@@ -82,7 +84,7 @@ class Oscillation(AbstractSafeguard):
             longest=jnp.where(cures, new.longest, 1),
             failure=first_failure((grows & incurable, FAILURES.oscillatory)),
             cost=cost,
-            slow_cost=0 if trial.step.slow is None else cost,
+            slow_cost=slow_cost,
         )
         doubled = trial.passed & jnp.any(growth.either_doubled) & (new.level == 0)
         # `keep` counts the step that this piece ends.
@@ -93,11 +95,12 @@ class Oscillation(AbstractSafeguard):
         return kept._replace(level=self.level, age=self.age + 1)
 
 
-def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count]:
-    """Looks for a pair. Also returns whether no level cures it, and the cost."""
+def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count, Count]:
+    """Looks for a pair. Also returns whether no level cures it, and the two costs."""
     step, plan, out, age = trial.step, trial.plan, trial.outcome, old.age
     (time, y), stepper = trial.site, step.stepper
-    jacobian = step.jacobian(time, stepper.equation.whole_drift)
+    drift, thaws = _suspected(trial, old.level)
+    jacobian = step.jacobian(time, drift)
     error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
     error = error if trial.lag is None else tree.larger(error, trial.lag)
     # In units of the error, so that no square overflows.
@@ -133,7 +136,18 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count]:
     # A step that has run out of pieces may blow up before the top level is reached.
     sudden = likely & grown & (trial.at.pieces > 0) & (spurious * plan.share > _SEVERE)
     incurable = sudden | (lasts & (now + earlier > _SEVERE))
-    return new, incurable, jnp.int32(_PRODUCTS * jacobian.cost)
+    cost = jnp.int32(_PRODUCTS * jacobian.cost)
+    return new, incurable, cost, jnp.where(thaws, cost, 0)
+
+
+def _suspected(trial: Trial, level: Count) -> tuple[Drift, Flag | bool]:
+    """The drift, and whether it has a frozen `SlowTerm`, which may hold the pair."""
+    drift = trial.step.stepper.equation.drift
+    if not isinstance(drift, Split):
+        return drift, False
+    lags = jnp.any(2 * trial.layout.peaks(trial.lag)[0] > trial.growth.error)
+    thaws = lags | (level > 0) | ~trial.outcome.sharp
+    return dataclasses.replace(drift, joined=thaws | drift.joined), thaws
 
 
 def _level(

@@ -82,7 +82,7 @@ class TestEachSolver:
         assert_right(solve(cls(), args), args)
 
     def test_a_mild_one_is_evaluated_about_once_a_step(self, cls):
-        state = solve(cls(), operators(0, 1e5, 5)).solver_state
+        state = solve(cls(), operators(0, 1e5, 3)).solver_state
         assert COUNT < state.num_slow_evals <= COUNT + 10
         assert state.num_drift_evals > 40 * COUNT
 

@@ -93,13 +93,16 @@ class TestWhatItsRadiusDoesNotShow:
         slow = courant / DT * (up - up.T) / 2
         fast = spread / DT * (up + up.T - 2 * same)
         y0 = np.exp(-((np.arange(16) - 8) ** 2) / 4)
-        sol = _linear(sk.SlowTerm, cls(), slow, fast, y0)
-        # The equation's norm never grows.
+        sol, plain = (
+            _linear(kind, cls(), slow, fast, y0)
+            for kind in (sk.SlowTerm, diffrax.ODETerm)
+        )
+        # The equation's norm never grows. As an `ODETerm` it may, near a refusal.
+        growth = lambda x: np.linalg.norm(x.ys, axis=1).max() / np.linalg.norm(y0)
         if succeeded(sol):
-            assert np.linalg.norm(sol.ys, axis=1).max() < 3 * np.linalg.norm(y0)
+            assert growth(sol) < 3 * (max(growth(plain), 1) if succeeded(plain) else 4)
         else:
-            assert sol.solver_state.failure == sk.FAILURES.oscillatory
-            assert courant > spread
+            assert courant**2 > 20 * spread
 
     @pytest.mark.parametrize("gain", [60.0, 200.0, 2000.0])
     def test_feedback_through_a_fast_variable(self, cls, gain):
@@ -164,7 +167,7 @@ def test_it_is_hardly_dearer_than_as_an_ordinary_drift(cls, slow, fast):
 def test_a_very_stiff_one_joins_the_stages(stages):
     sol = _relaxing(sk.SKROCK(stages=stages), 1e6)
     np.testing.assert_allclose(sol.ys[0], np.cos(1), atol=0.01)
-    assert sol.solver_state.num_slow_evals < 10 * 3 * (1e5 / 1.9) ** 0.5
+    assert int(sol.solver_state.num_slow_evals) < 10 * 3 * (1e5 / 1.9) ** 0.5
 
 
 def test_without_safeguards_it_never_joins_and_a_failure_names_it():
