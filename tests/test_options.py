@@ -57,6 +57,7 @@ BAD = {
     "prefix of `y0`": lambda: controlled(atol=jnp.ones(2)),
     "`domain` must be a function": lambda: sk.StageController(domain=(0, 1)),
     "must return booleans": lambda: controlled(domain=lambda t, y, args: y),
+    "`max_pieces` must be at most": lambda: sk.StageController(max_pieces=10**9),
     "`max_pieces`": lambda: sk.StageController(max_pieces=0),
     "`safeguards`.*'wall'": lambda: sk.StageController(safeguards=["wall"]),
     "collection of names.*Got 'walls'": lambda: sk.StageController(safeguards="walls"),
@@ -140,3 +141,14 @@ def test_import_leaves_the_jax_config_alone():
     )
     out = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert out.stdout.strip() == "True"
+
+
+def test_a_traced_bound_needs_no_callback_and_still_fails_if_negative():
+    def failure(bound):
+        solver = sk.SKROCK(stages=sk.StageController(bound, safeguards=()))
+        saveat = diffrax.SaveAt(t1=True, solver_state=True)
+        return solve(solver=solver, saveat=saveat, throw=False).solver_state.failure
+
+    lowered = jax.jit(failure).lower(1.0)
+    assert "callback" not in lowered.as_text()
+    assert lowered.compile()(-1.0) == sk.FAILURES.invalid_bound

@@ -152,3 +152,19 @@ def test_resumed_solve_takes_its_own_args_and_first_step():
         assert saved(sol)[-1] == pytest.approx(
             np.cos(t0 + 1), abs=0.1 if rate == 1 else 1e-3
         )
+
+
+def test_a_subclass_gets_an_error_estimate_shaped_as_the_state():
+    seen = []
+
+    class Watching(sk.StableStepSize):
+        def adapt_step_size(self, t0, t1, y0, y1, args, y_error, order, state):
+            seen.append(jax.tree.map(jnp.shape, y_error))
+            return super().adapt_step_size(t0, t1, y0, y1, args, y_error, order, state)
+
+    term, options = diffrax.ODETerm(lambda t, y, args: -y), {"dt0": 0.1}
+    options |= dict(y0=jnp.ones(3), stepsize_controller=Watching())
+    jax.eval_shape(
+        lambda: diffrax.diffeqsolve(term, sk.SKROCK(stages=3), 0, 1, **options)
+    )
+    assert set(seen) == {(3,)}

@@ -211,6 +211,7 @@ def _transpose(cts, *leaves, body, previous, tree):
     run = lambda kept: jax.lax.fori_loop(zero, ops.count, backwards, (kept, *init))
 
     def attempt(carry):
+        assert isinstance(previous, Retried)
         left, last, _ = carry
         first, *found = run(last)
         last, again = previous.retry(last, first)

@@ -8,7 +8,7 @@ from .._base import tree
 from .._base.types import Flag, Scalar, Y
 from .._stages.ladder import Ladder
 from .._stages.method import MethodCoefficients, Outcome
-from . import pieces, radius, slow_term
+from . import edge, pieces, radius, slow_term
 from .carry import Carry
 from .growth import Growth
 from .pieces import Choice
@@ -55,7 +55,8 @@ def check(
         inside = inside & piece.contains(1, out.end.shown)
     slow = slow_term.measured(step, carry, choice, out, past)
     shown = error if slow is None else tree.larger(error, slow.lag)
-    growth = Growth(*options.layout.peaks(out.end.y, shown, out.kick), carry.reference)
+    size, largest_error, kick = options.layout.peaks(out.end.y, shown, out.kick)
+    growth = Growth(size, largest_error, kick, carry.reference)
     finite, strayed = growth.is_finite, False if out.strayed is None else out.strayed
     inside = inside & ~jnp.asarray(strayed)
     valid = choice.runs & ~carry.empty & finite & inside
@@ -94,13 +95,14 @@ def check(
         valid=judged & valid,
         passed=passed,
     )
+    sticks, more = edge.sticks(trial)
     cause = first_failure(
         (~judged, found.refusal),
         (found.beyond_limit, FAILURES.too_stiff),
         (slow is not None and slow.unstable, FAILURES.stiff_slow_term),
         (strayed, FAILURES.left_domain),
         (~finite, FAILURES.nonfinite),
-        (~inside, FAILURES.left_domain),
+        (~inside | sticks, FAILURES.left_domain),
     )
     stiffer, shorter = _remedy(trial, judged & found.beyond_limit)
     restarts = judged & ~valid
@@ -108,7 +110,7 @@ def check(
         # No later piece needs the value at the step's end, which may be a pole.
         restarts = restarts | (passed & ~slow.finite & ~(plan.damped & trial.ends_step))
     shorter = jnp.where(restarts, pieces.restarted(trial), shorter)
-    rejects, cost = restarts | (cause != FAILURES.none), found.estimate.cost
+    rejects, cost = restarts | (cause != FAILURES.none), found.estimate.cost + more
     return trial, Verdict(rejects, stiffer, shorter, failure=cause, cost=cost), slow
 
 

@@ -184,8 +184,8 @@ class Step:
         """Of the drift that the stages take, unless another is given."""
         equation = self.stepper.equation
         domain = None if equation.domain is None else ft.partial(equation.contains, c)
-        drift = ft.partial(equation.drift if drift is None else drift, c)
-        return jacobian_of(drift, self.start.y, equation.spacing, domain)
+        fn = ft.partial(equation.drift if drift is None else drift, c)
+        return jacobian_of(fn, self.start.y, equation.spacing, domain)
 
 
 class Record(NamedTuple):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import jax.tree_util as jtu
 
 from .._autodiff.reversal import Recorder, Trail
 from .._base import tree
@@ -123,6 +124,6 @@ def _added(before: _Totals, now: _Totals, started: Flag) -> _Totals:
         sharp=started | new.sharp,
         cost=old.cost + new.cost,
         noise_error=tree.add(old.noise_error, new.noise_error),
-        strayed=None if new.strayed is None else old.strayed | new.strayed,
+        strayed=jtu.tree_map(jnp.logical_or, old.strayed, new.strayed),
     )
     return now._replace(outcome=outcome)

@@ -31,12 +31,10 @@ def of_paths(noises: list[tuple[Part, Control]], t: Scalar) -> hashing.Seed:
     for part, w in noises:
         words += _keys(part.controls())
         if _is_keyed(part):
-            words += _subclass_data(part)
-            continue
-        total = _single(tree.dot(w, hashing.generic(w)))
-        bits = jax.lax.bitcast_convert_type(total, jnp.uint32)
-        words.append(bits >> _ROUND_OFF_BITS)
-        words += map(_fingerprint, Closed(part.term.contr, t, t).consts)
+            words += _subclass_data(part, w)
+        else:
+            words.append(_rounded(w))
+            words += map(_fingerprint, Closed(part.term.contr, t, t).consts)
     return _digest(words)
 
 
@@ -46,7 +44,7 @@ def of_step(noises: list[tuple[Part, Control]], t0: Scalar, h: Scalar) -> hashin
     for part, w in noises:
         words += _keys(part.controls())
         if _is_keyed(part):
-            words += _subclass_data(part)
+            words += _subclass_data(part, w)
         else:
             words += [_single(x) for x in jtu.tree_leaves(w)]
     return _digest(words)
@@ -66,7 +64,7 @@ def _is_keyed(part: Part) -> bool:
     return all(isinstance(x, _KEYED) for x in part.controls())
 
 
-def _subclass_data(part: Part) -> list[Array]:
+def _subclass_data(part: Part, w: Control) -> list[Array]:
     """Of the fields that a subclass of a keyed path adds, such as a member's number."""
     words = []
     for path in part.controls():
@@ -75,7 +73,15 @@ def _subclass_data(part: Part) -> list[Array]:
         added = [getattr(path, name) for name in names(path) if name not in names(base)]
         numbers = filter(eqx.is_array_like, jtu.tree_leaves(added))
         words += [_fingerprint(jnp.asarray(x)) for x in numbers]
+        # Nearby members share a fingerprint, and static fields have none.
+        words += [_rounded(w)] if added else []
     return words
+
+
+def _rounded(w: Control) -> Array:
+    """A hash of an increment, without the bits that round-off can change."""
+    total = _single(tree.dot(w, hashing.generic(w)))
+    return jax.lax.bitcast_convert_type(total, jnp.uint32) >> _ROUND_OFF_BITS
 
 
 def _fingerprint(x: Array) -> Array:

@@ -51,10 +51,10 @@ class SlowTerm(diffrax.ODETerm):
     MultiTerm(SlowTerm(network), ODETerm(stiff), ControlTerm(diffusion, path))
     ```
 
-    Should it grow stiff itself, they evaluate it about h·ρ times a step, for its own
-    spectral radius ρ. Like Euler's method, they then overstate the variance of the
-    modes that it restrains, up to about twofold. The other solvers of this package
-    would lose their order, and take it as an ordinary drift.
+    Should it grow stiff itself, they divide the step, and evaluate it once for each
+    piece. Where that would be dearer it joins the stages, unless `safeguards=()`. The
+    other solvers of this package would lose their order, and take it as an ordinary
+    drift.
 
     A steady-state event and `diffrax.ImplicitAdjoint` see the parts of a `MultiTerm`
     separately, so do not split the drift for those.

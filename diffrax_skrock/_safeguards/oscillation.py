@@ -143,7 +143,7 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count, 
 def _suspected(trial: Trial, level: Count) -> tuple[Drift, Flag | bool]:
     """The drift, and whether it has a frozen `SlowTerm`, which may hold the pair."""
     drift = trial.step.stepper.equation.drift
-    if not isinstance(drift, Split):
+    if not isinstance(drift, Split) or drift.joined is None:
         return drift, False
     lags = jnp.any(2 * trial.layout.peaks(trial.lag)[0] > trial.growth.error)
     thaws = lags | (level > 0) | ~trial.outcome.sharp

@@ -57,7 +57,8 @@ def caller(solver: diffrax.AbstractSolver, t0: Any, t1: Any) -> Caller:
     quiet, throws = throws and ON_ERROR == "nan", throws and ON_ERROR == "raise"
     found = Caller(
         raises=throws and keeps_all,
-        defers=throws and half is None and hasattr(controller, "_raises_failures"),
+        # A subclass may read the error estimate, and so is not given a report instead.
+        defers=throws and half is None and "_raises_failures" in vars(type(controller)),
         quiet=quiet,
         hides_nan=has_event,
         reads_error=direct and half is None and type(inner) is diffrax.PIDController,

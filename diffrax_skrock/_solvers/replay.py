@@ -46,7 +46,7 @@ class _Script(NamedTuple):
     trails: list[Trail]
     # The substeps: before the last piece, in all, and the most of any lane.
     earlier: Count
-    count: Count
+    total: Count
     most: Count
 
 
@@ -82,7 +82,7 @@ def _substep(i: Count, script: _Script, cursor: _Cursor) -> _Cursor:
     (at, force), stepper, slow = cursor, script.stepper, script.stepper.equation.slow
     # So many substeps follow this one, and so many of this lane's came before it.
     following = script.most - 1 - i
-    before = script.count - 1 - following
+    before = script.total - 1 - following
     waits, is_early = before < 0, before < script.earlier
     each = HALVES if stepper.method._tapers else 1
     piece = jnp.maximum(jnp.minimum(before, script.earlier), 0) // each

@@ -90,8 +90,8 @@ class SKROCK(AbstractSKROCK):
         left to that damping.
     - `stages`: a [`StageController`][diffrax_skrock.StageController], or an integer to
         fix s. With a controller, a step is divided if it would be unstable or not
-        finite, or if one of its safeguards objects. With an integer no step is
-        divided, and the default damping is always 0.05.
+        finite, or if one of its safeguards objects. With an integer only a stiff
+        `SlowTerm` divides a step, and the default damping is 0.05.
     """
 
     _takes_slow_terms: ClassVar[bool] = True

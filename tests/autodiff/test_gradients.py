@@ -1,3 +1,5 @@
+import functools
+
 import diffrax
 import equinox as eqx
 import jax
@@ -315,3 +317,50 @@ def test_reversible_adjoint_reruns_no_stage():
         totals.append(len(calls))
     # Per stage: once forwards, and backwards once to undo it and once in the pullback.
     assert totals[1] - totals[0] == 3 * 4 * 20
+
+
+@pytest.mark.extended
+def test_a_front_into_exact_zeros_has_a_finite_gradient():
+    n = 50
+    x = (np.arange(n) + 0.5) / n
+
+    def conduction(t, heat, k):
+        flux = k * (0.5 * (heat[1:] + heat[:-1])) ** 2.5 * jnp.diff(heat) * n
+        return jnp.diff(jnp.pad(flux, 1)) * n
+
+    def moment(k):
+        term, y0 = diffrax.ODETerm(conduction), jnp.where(x < 0.2, 1.0, 0.0)
+        options = dict(max_steps=16, adjoint=sk.ReversibleAdjoint())
+        sol = diffrax.diffeqsolve(term, sk.SKROCK(), 0, 0.3, 0.03, y0, k, **options)
+        return sol.ys[0] @ x**2
+
+    # By reverse mode through 5,000 of Euler's steps.
+    assert jax.jit(jax.grad(moment))(1.0) == pytest.approx(0.2466, rel=0.01)
+
+
+@pytest.mark.extended
+def test_tapered_lanes_that_freeze_divide_join_or_fail_match_finite_differences():
+    rates = np.array([[1, 300], [5, 1e4], [3e3, 300], [1, 3e11]])
+
+    def end(x, rates):
+        path = sk.GridBrownianPath(0, 1, 0.1, (), jr.key(0))
+        slow = lambda t, y, _: x[0] * rates[0] * (0.6 + 0.1 * jnp.sin(y + t) - y)
+        fast = lambda t, y, _: x[1] * rates[1] * (0.5 - y)
+        noise = lambda t, y, _: x[2] * y**0.5
+        terms = diffrax.MultiTerm(sk.SlowTerm(slow), sk.SDETerm(fast, noise, path))
+        options = dict(adjoint=sk.ReversibleAdjoint(), max_steps=10, throw=False)
+        sol = diffrax.diffeqsolve(terms, sk.BalancedSKROCK(), 0, 1, 0.1, 1.0, **options)
+        solved = sol.result == diffrax.RESULTS.successful
+        return jnp.where(solved, sol.ys[0], 0), solved
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, has_aux=True)
+    def loss(x):
+        ends, solved = jax.vmap(end, (None, 0))(x, rates)
+        return ends.sum(), solved
+
+    x = np.array([1, 1, 0.3])
+    (_, solved), gradient = loss(x)
+    change = lambda e: (loss(x + e)[0][0] - loss(x - e)[0][0]) / 2e-6
+    assert solved.tolist() == [True, True, True, False]
+    np.testing.assert_allclose(gradient, [*map(change, 1e-6 * np.eye(3))], rtol=1e-5)

@@ -1,7 +1,9 @@
 """`StageController(domain=...)`, which belongs to the core."""
 
+import diffrax
 import hypothesis
 import hypothesis.strategies as st
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.fft
@@ -9,10 +11,7 @@ import scipy.integrate
 import scipy.linalg
 from families import hazards
 from families.hazards import Model, N, ensemble, over
-from support import (
-    SOLVERS,
-    guarded,
-)
+from support import FINAL, SOLVERS, guarded
 
 import diffrax_skrock as sk
 
@@ -54,3 +53,18 @@ def test_the_core_alone_keeps_a_spring_in_its_domain():
     solver = guarded(sk.SKROCK, domain=hazards.in_disc)
     ys, _ = ensemble(solver, Model(hazards.SPRING, 200, sigma=(8, 0), steps=4), [0, 0])
     assert len(ys) > 0.99 * N and np.abs(ys).max() < 1
+
+
+@pytest.mark.extended
+def test_in_float32_a_path_fails_that_crosses_the_edge_and_not_one_that_tends_to_it():
+    def drift(t, y, tends):
+        rise = jnp.where(tends, (300.5 - y[0]) / 2, jnp.full_like(y[0], 0.01))
+        return jnp.stack([rise, 1e3 * (jnp.cos(t).astype(y.dtype) - y[1])])
+
+    solver = sk.SKROCK(stages=sk.StageController(domain=lambda t, y, _: y[0] < 300.5))
+    term, y0 = diffrax.ODETerm(drift), jnp.array([300, 1], jnp.float32)
+    solve = lambda tends: diffrax.diffeqsolve(
+        term, solver, 0, 100, 0.05, y0, jnp.array(tends), saveat=FINAL, throw=False
+    )
+    assert solve(False).solver_state.failure == sk.FAILURES.left_domain
+    assert solve(True).ys[0, 0] == pytest.approx(300.5, abs=1e-3)

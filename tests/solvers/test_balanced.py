@@ -206,3 +206,29 @@ def test_slow_modes_follow_the_path_that_other_solvers_follow():
     increments = jax.vmap(path.evaluate)(ts[:-1], ts[1:])[:, 0]
     exact = float(np.exp(-1) + np.exp(ts[1:] - 1) @ increments)
     assert succeeded(sol) and sol.ys[0, 0] == pytest.approx(exact, abs=0.03)
+
+
+class Stretch(sk.GridBrownianPath):
+    start: jax.Array
+
+    def __init__(self, start):
+        super().__init__(0, 1000, 1 / 32, (), jr.key(0))
+        self.start = start
+
+    def evaluate(self, t0, t1=None, left=True, use_levy=False):
+        return super().evaluate(t0 + self.start, t1 + self.start, left, use_levy)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("stages", [30, sk.StageController()], ids=["fixed", "tapered"])
+def test_stretches_of_one_path_have_independent_stiff_modes(stages):
+    def solve(start):
+        terms = sk.SDETerm(
+            lambda t, y, _: -1e4 * y, lambda *_: 2e4**0.5, Stretch(start)
+        )
+        options = dict(saveat=diffrax.SaveAt(steps=True), max_steps=32)
+        solver = sk.BalancedSKROCK(stages)
+        return diffrax.diffeqsolve(terms, solver, 0, 1, 1 / 32, 0.0, **options).ys
+
+    ys = np.asarray(jax.jit(jax.vmap(solve))(jnp.arange(512.0)))
+    assert abs(np.mean(ys[1:] * ys[:-1])) < 4 / ys.size**0.5

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from given_draws import PIECE, response
-from support import FINAL, succeeded
+from support import FINAL, STEPS, succeeded
 
 import diffrax_skrock as sk
 from diffrax_skrock._stages.ladder import Ladder, size_for
@@ -204,3 +204,54 @@ def test_slow_term_and_adaptive_steps():
     np.testing.assert_allclose(sol.ys[0], exact, atol=0.05)
     state, steps = sol.solver_state, int(sol.stats["num_accepted_steps"])
     assert steps < 100 and int(state.num_slow_evals) < 1.5 * steps + 10
+
+
+def _stationary(taper, real, imag, steps=400):
+    """A pair's variance, which is 1, and the evaluations a step."""
+    matrix = jnp.array([[-real, -imag], [imag, -real]])
+    noise = lambda t, y, a: lx.DiagonalLinearOperator(jnp.sqrt(-2 * jnp.diag(a)))
+    path = sk.GridBrownianPath(0, steps, 1, (2,), jr.key(0))
+    terms = sk.SDETerm(lambda t, y, a: a @ y, noise, path)
+    options = dict(args=matrix, saveat=STEPS, max_steps=steps)
+    solver = sk.BalancedSKROCK(taper=taper)
+    sol = diffrax.diffeqsolve(terms, solver, 0, steps, 1, jnp.zeros(2), **options)
+    state = sol.solver_state
+    return np.mean(sol.ys[20:] ** 2), int(
+        state.num_drift_evals + state.num_jvps
+    ) / steps
+
+
+@pytest.mark.extended
+def test_only_the_last_piece_of_a_divided_step_is_tapered():
+    variance, cost = _stationary(2.0, 200.0, 100.0)
+    # A ladder in each of its 32 pieces would take over 600.
+    assert cost < 325 and abs(variance - 1) < 0.3
+    assert abs(_stationary(1.25, 20.0, 30.0)[0] - 1) < 0.4
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("taper", [2.0, 8.0])
+def test_stable_step_size_keeps_to_what_the_stages_allow(taper):
+    path = sk.GridBrownianPath(0, 1, 0.1, (), jr.key(0))
+    terms = sk.SDETerm(lambda t, y, rate: -rate * y, lambda *_: 1.0, path)
+    solver = sk.BalancedSKROCK(sk.StageController(max_stages=50), taper=taper)
+    options = dict(saveat=FINAL, stepsize_controller=sk.StableStepSize())
+    for rate in jnp.array([1.4e4, 1.6e4, 1e5]):
+        sol = diffrax.diffeqsolve(terms, solver, 0, 1, 0.1, 0.0, rate, **options)
+        assert sol.solver_state.stages <= 50 and abs(sol.ys[0]) < 5 / (2 * rate) ** 0.5
+
+
+@pytest.mark.extended
+def test_a_domain_that_moves_loses_no_time():
+    drift = lambda t, y, args: jnp.stack([1.0, 400 * (100 * t - y[1]) + 100])
+    controller = sk.StageController(domain=lambda t, y, args: y[1] < 100 * t + 2)
+
+    def solve(key):
+        path = sk.GridBrownianPath(0, 1, 0.1, (), key)
+        terms = sk.SDETerm(drift, lambda *_: jnp.array([0.0, 800**0.5]), path)
+        solver = sk.BalancedSKROCK(controller)
+        return diffrax.diffeqsolve(terms, solver, 0, 1, 0.1, jnp.zeros(2), throw=False)
+
+    sol = jax.jit(jax.vmap(solve))(jr.split(jr.key(0), 128))
+    assert succeeded(sol).mean() > 0.8
+    np.testing.assert_allclose(np.asarray(sol.ys)[succeeded(sol), 0, 0], 1, rtol=1e-9)
