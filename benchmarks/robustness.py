@@ -1,12 +1,14 @@
 """Counts what bare solvers do on random stable linear systems.
 
 A run is unstable if some mode ever exceeds `GROWTH` times the largest initial mode,
-although every true mode decays. A failure is a false alarm if the stages and damping
-that the solver ended with amplify no mode.
+although every true mode decays. A refusal is a false alarm if the shortest pieces
+that are allowed, with the fewest stable stages, amplify no mode. Otherwise it must name
+oscillation as its cause.
 """
 
 import argparse
 import collections
+import itertools
 from typing import NamedTuple
 
 import diffrax
@@ -20,9 +22,17 @@ from tqdm import trange
 import diffrax_skrock as sk
 
 SPECTRA = ("spread", "clustered", "hidden", "non-normal", "complex", "oscillating")
-OUTCOMES = ("solved", "rightly refused", "false alarm", "silently unstable")
+OUTCOMES = (
+    "solved",
+    "rightly refused",
+    "wrong cause",
+    "false alarm",
+    "silently unstable",
+)
 MAX_STEPS = 100
 GROWTH = 10
+# The most into which oscillation divides a step.
+PIECES = 64
 
 
 class Case(NamedTuple):
@@ -118,13 +128,20 @@ def outcome(solver: diffrax.AbstractSolver, case: Case) -> tuple[str, float]:
         growth = np.abs(modes).max() / np.abs(case.to_modes @ case.y0).max()
         return "solved" if growth <= GROWTH else "silently unstable", growth
     state = sol.solver_state
-    p = case.dt * case.eigenvalues
+    if _pieces_would_do(solver, case.dt * case.eigenvalues, float(state.damping)):
+        return "false alarm", 0
+    named = state.failure == sk.FAILURES.oscillatory
+    return "rightly refused" if named else "wrong cause", 0
+
+
+def _pieces_would_do(
+    solver: diffrax.AbstractSolver, rates: np.ndarray, damping: float
+) -> bool:
     gain = _balanced_gain if isinstance(solver, sk.BalancedSKROCK) else _chebyshev_gain
-    with np.errstate(all="ignore"):
-        amplifies = not np.all(
-            abs(gain(p, int(state.stages), float(state.damping))) <= 1
-        )
-    return "rightly refused" if amplifies and p.imag.any() else "false alarm", 0
+    p = rates / PIECES
+    interval = np.linspace(-1.1 * np.abs(p).max(), 0, 200, endpoint=False)
+    stable = lambda p, s: bool(np.all(abs(gain(p, s, damping)) <= 1))
+    return stable(p, next(s for s in itertools.count(1) if stable(interval, s)))
 
 
 def main() -> None:

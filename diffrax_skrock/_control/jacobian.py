@@ -12,8 +12,9 @@ from jaxtyping import Array
 from .._base import tree
 from .._base.types import Flag, Scalar, Y
 
-# A difference over this many round-offs of the state is accurate to under a percent.
-_RESOLVED = 500
+# A difference over this many round-offs of the state is accurate to under a percent,
+# or to a few.
+_RESOLVED, _BARELY_RESOLVED = 500, 64
 
 
 class Jacobian(NamedTuple):
@@ -62,7 +63,11 @@ def jacobian_of(
         # `fn` is a step's drift, so its value gives a scale where the state has none.
         value = fn(y)
         size, motion = tree.peak(y), tree.peak(value)
-        distance = jnp.maximum(eps ** (1 / 3) * size, _RESOLVED * eps * motion)
+        usual = eps ** (1 / 3) * size
+        # Moving the centre off zero would misstate the ρ of a scarce species.
+        short = max(_BARELY_RESOLVED * eps, eps**0.5 / 64) * size
+        distance = jnp.where(_mostly_crosses_zero(y, v, usual), short, usual)
+        distance = jnp.maximum(distance, _RESOLVED * eps * motion)
         return value, central(y, v, jnp.where(distance > 0, distance, eps))[1]
 
     def probe(y):
@@ -76,6 +81,14 @@ def jacobian_of(
         jax.eval_shape(probe, like)
         return Jacobian(apply=exact, cost=1, error=eps)
     return Jacobian(apply=scaled, cost=3, error=eps ** (2 / 3))
+
+
+def _mostly_crosses_zero(y: Y, v: Y, distance: Scalar) -> Flag:
+    """Whether much of `v` is in entries that are nearer to zero than its shift."""
+    shift = tree.scale(distance * tree.reciprocal(tree.peak(v)), v)
+    near = lambda y, x, v: jnp.where((y != 0) & (abs(y) < 2 * abs(x)), v, 0)
+    part, whole = tree.dots((v, jtu.tree_map(near, y, shift, v)), (v, v))
+    return part > whole / 4
 
 
 def _off_zero(y: Array, shift: Array) -> Array:

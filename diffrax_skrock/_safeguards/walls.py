@@ -138,15 +138,13 @@ def _wall(trial: Trial, bounced: Flag) -> tuple[Scalar, Count]:
         force, rise, room, square, variance = tree.dots(*pairs, (spread, spread))
         shift = force * tree.reciprocal(-rise)
         deep = force * shift * square * trial.plan.share > _ENERGY * variance
-        # The wall lies between here and the piece's start.
-        deep = deep & (shift * room > 0) & (abs(shift) * square < abs(room))
         stiffness = jnp.maximum(-rise, 0) * tree.reciprocal(square)
-        return (
-            tree.axpy(shift / 2, way, y),
-            stiffness,
-            deep & (n < _MAX_RETREATS),
-            n + 1,
-        )
+        # If the retreat ends too deep, its ρ is none that the path can meet.
+        stiffness = jnp.where(deep, trial.capped(stiffness), stiffness)
+        # The wall lies between here and the piece's start.
+        between = (shift * room > 0) & (abs(shift) * square < abs(room))
+        pending = deep & between & (n < _MAX_RETREATS)
+        return tree.axpy(shift / 2, way, y), stiffness, pending, n + 1
 
     # Only unstable stages end beyond the reach of the noise, and that is no wall.
     near = jnp.any(tree.peak(trial.chord) <= NOISE_MARGIN * typical.peaks)

@@ -146,3 +146,20 @@ def test_probes_of_a_drift_with_no_jvp_stay_at_or_above_zero(domain):
     sol = diffrax.diffeqsolve(term, solver, 0, 1, 0.05, jnp.array([1.0, 0]))
     np.testing.assert_allclose(sol.ys[0], [4 / 9, 0], atol=0.02)
     assert min(asked) >= 0
+
+
+@pytest.mark.extended
+def test_differences_find_the_radius_of_a_scarce_species_in_float32():
+    def rates(y):
+        a, b, c = 0.04 * y[0], 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return jnp.stack([b - a, a - b - c, c])
+
+    opaque = jax.custom_vjp(rates)
+    opaque.defvjp(lambda y: (rates(y), y), lambda y, g: jax.vjp(rates, y)[1](g))
+    with jax.enable_x64(False):
+        term, y0 = diffrax.ODETerm(lambda t, y, _: opaque(y)), jnp.array([1.0, 0, 0])
+        saveat = diffrax.SaveAt(t1=True, solver_state=True)
+        sol = diffrax.diffeqsolve(term, sk.SKROCK(), 0, 40, 0.2, y0, saveat=saveat)
+    # Robertson's kinetics at t = 40, where ρ is 3,390.
+    np.testing.assert_allclose(sol.ys[0], [0.7158, 9.186e-6, 0.2842], rtol=0.01)
+    assert 3390 < sol.solver_state.spectral_radius < 1.5 * 3390
