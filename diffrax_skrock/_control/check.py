@@ -72,7 +72,7 @@ def check(
     judged = (found.refusal == FAILURES.none) & ~carry.empty
     passed = judged & valid & ~found.beyond_limit
     if slow is not None:
-        slow = slow_term.judged(step, carry, plan, slow, growth, judged & valid)
+        slow = slow_term.judged(step, carry, plan, slow, growth, valid)
         passed = passed & ~slow.unstable
     fixed = coefficients.limit / jnp.where(plan.share > 0, plan.share, 1)
     trial = Trial(
@@ -150,7 +150,7 @@ def _with_estimated_radius(
 
     # A ρ beyond `max_stages` is refused, unless it halves, as at a singular point.
     falls = 2 * estimator.safety * new.radius < choice.stiffness
-    if step.stepper.max_pieces == 1:
+    if step.options.max_pieces == 1:
         # Euler's step was taken instead, which is right if the drift has held steady.
         change, size = tree.maxima(tree.sub(slope, out.slope), out.slope)
         falls = falls & (change < size / 2)

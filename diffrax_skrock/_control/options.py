@@ -35,6 +35,7 @@ class Tolerance(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class Options:
     stages: range
+    max_pieces: int
     # Whether a piece may be rejected. With an integer `stages` a step can only fail.
     adapts: bool
     # Whether it is rejected for a transient too, and not only for an instability.
@@ -80,6 +81,7 @@ class Options:
         atol = None if given.atol is None else layout.join(_like(given.atol, y0))
         return Options(
             stages=range(least, most + 1),
+            max_pieces=given.max_pieces if adapts else 1,
             adapts=adapts,
             damps=damps,
             estimates=estimator_of(stages) is not None,

@@ -44,20 +44,19 @@ def choose(step: Step, carry: Carry) -> Choice:
     stiffness = jnp.maximum(stiffness, demand.stiffness)
     longest = jnp.minimum(carry.longest, demand.longest)
 
-    share, slow = stepper.zero + 1, step.slow
+    share, slow, among = stepper.zero + 1, step.slow, options.stages
     damped = too_stiff = beyond = jnp.array(False)
-    if options.adapts:
-        beyond = step.keeps_capacity(at) & (stiffness > step.capacity)
-        if slow is not None:
-            divides = ~slow.frozen & (stiffness > step.capacity)
-            longest = jnp.where(divides, jnp.minimum(longest, 0.5), longest)
+    if slow is not None:
+        longest = _for_slow_term(step, at, stiffness, longest)
+        if not options.adapts:
+            among = range(among[0], max(among[0], MAX_STAGES) + 1)
+    if step.divides:
+        beyond = step.keeps_capacity(at) & (stiffness > step.capacity) & options.adapts
         share, damped = _share(step, carry, stiffness, longest, beyond)
-        capacity = jnp.where(damped, step.damped_capacity, step.capacity)
-        too_stiff = share * stiffness > capacity
-    elif slow is not None:
-        share = jnp.where(carry.empty, 0, jnp.minimum(slow.longest, at.left))
+        capacities = (stepper.capacity(among[-1], flag) for flag in (True, False))
+        too_stiff = share * stiffness > jnp.where(damped, *capacities)
     # A step that cannot be divided may still leave a singular point, in one stage.
-    leaves = beyond & (options.estimates and stepper.max_pieces == 1)
+    leaves = beyond & (options.estimates and options.max_pieces == 1)
     causes = [(invalid, FAILURES.invalid_bound)]
     if slow is not None:
         refused = slow.refused | (too_stiff & ~slow.frozen)
@@ -66,16 +65,12 @@ def choose(step: Step, carry: Carry) -> Choice:
 
     runs = carry.pending & (refusal == FAILURES.none)
     moves = runs & (share > 0)
-    covered, among, joined = stiffness, options.stages, None
+    covered, joined = stiffness, None
     if slow is not None:
         joined = None if slow.joined is None else slow.joined & runs
-        if options.adapts:
-            # One stage is Euler's step, in which a frozen term shares the interval.
-            covered = stiffness + jnp.where(slow.frozen, slow.stiffness, 0)
-        else:
-            # The user's stages are for the other terms, so one that joins adds to them.
-            covered = jnp.where(slow.frozen, 0, step.capacity + slow.stiffness)
-            among = range(among[0], max(among[0], MAX_STAGES) + 1)
+        # One stage is Euler's step, in which a frozen term shares the interval.
+        covered = stiffness + jnp.where(slow.frozen, slow.stiffness, 0)
+        covered = jnp.where(step.adapts | (share < 1), covered, 0)
     wanted, guess = jnp.where(moves & ~leaves, share * covered, 0), carry.plan.size
     if options.shared:
         wanted, guess = eqxi.unvmap_max(wanted), eqxi.unvmap_max(guess)
@@ -86,10 +81,26 @@ def choose(step: Step, carry: Carry) -> Choice:
     if slow is not None:
         # Pieces that a safeguard goes on demanding may be a cure for the term itself.
         demanded = (at.pieces > 0) & (demand.longest < 1)
-        due = demanded | (share >= jnp.minimum(slow.due_after, at.left))
-        due = jnp.where(slow.frozen, due, slow.due_after == 0)
+        due = slow.due | (slow.frozen & (demanded | (share >= at.left)))
         plan = plan._replace(evaluates=runs & (due | carry.empty))
     return Choice(plan, stiffness, demand.stiffness, longest, beyond, refusal, runs)
+
+
+def _for_slow_term(
+    step: Step, at: Progress, stiffness: Scalar, longest: Scalar
+) -> Scalar:
+    """A term that has joined divides a step for which the stages would be too few."""
+    assert step.slow is not None
+    most = jnp.full_like(longest, 0.5)
+    if not step.options.adapts:
+        # No safeguard looks for a transient, so the pieces stay as short as they may.
+        most = jnp.clip(1 / step.slow.stiffness, 2 / step.stepper.max_pieces, most)
+        most = jnp.where(step.cold & (at.pieces == 0), resolving(stiffness), most)
+    divides = ~step.slow.frozen & (
+        (stiffness > step.capacity) | (not step.options.adapts)
+    )
+    longest = jnp.where(divides, jnp.minimum(longest, most), longest)
+    return jnp.where(step.adapts, longest, 1)
 
 
 def _share(
@@ -119,9 +130,9 @@ def _rationed(step: Step, at: Progress, needs_reserve: Flag) -> Scalar:
 
     Half of the pieces are a reserve, which only a piece that would fail may use up.
     """
-    most = step.stepper.max_pieces
+    most = step.max_pieces
     spare = jnp.maximum(most - at.pieces, 1)
-    plenty = spare > jnp.where(needs_reserve, 1, max(most // 2, 1))
+    plenty = spare > jnp.where(needs_reserve, 1, jnp.maximum(most // 2, 1))
     return jnp.where(plenty, 0, at.left / spare.astype(at.left.dtype))
 
 

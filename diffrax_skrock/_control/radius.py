@@ -20,6 +20,9 @@ _FROM_ERROR = 4
 def planned(step: Step, at: Progress, stiffness: Scalar) -> tuple[Scalar, Flag | bool]:
     """For the piece that starts `at`. Also whether the user's bound is invalid."""
     stiffness = jnp.maximum(stiffness, step.floor)
+    if step.slow is not None and not step.options.adapts:
+        # The other terms may need all of the user's stages.
+        return jnp.maximum(stiffness, step.capacity + step.added), False
     if step.options.bound is None:
         return stiffness + step.added, False
     bound = step.h * step.options.bound(step.time(1 - at.left), at.point.y)

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from .._base import tree
 from .._base.types import Count, Flag, Scalar, Y
 
+TOO_MANY = 2
+
 
 class SlowMemory(eqx.Module):
-    """Stored states fix its leaves, so two of them keep a flag in their sign."""
+    """Stored states fix its leaves, so two of them use their negative values."""
 
     # Its value at the end of the last step, which the next one starts from.
     point: Y
@@ -21,7 +23,7 @@ class SlowMemory(eqx.Module):
     age: Count
     direction: Y
     unused: Y
-    # Negative if `Slow.coupled`.
+    # If negative, minus `Slow.overshoots`.
     parts: Scalar
     num_evals: Count
 
@@ -32,8 +34,8 @@ class SlowMemory(eqx.Module):
         return SlowMemory(zeros, zeros, zero, none, zeros, zeros, zero, none)
 
     @property
-    def coupled(self) -> Flag:
-        return self.parts < 0
+    def overshoots(self) -> Count:
+        return jnp.maximum(-self.parts, 0).astype(jnp.int32)
 
 
 class Slow(NamedTuple):
@@ -41,16 +43,16 @@ class Slow(NamedTuple):
     value: Y
     radius: Scalar
     direction: Y
-    # Whether the last try had it in the stages, and the pieces since it was evaluated
-    # on its own. Only at an `age` of 0 is there a `value` to freeze.
+    # Whether the last try had it in the stages, and its evaluations there since it
+    # had one of its own. Only at an `age` of 0 is there a `value` to freeze.
     joined: Flag
     age: Count
     # The share of the step for which it has been frozen so far, and whether every piece
-    # is to evaluate it, since one would have failed.
+    # is to evaluate it, since it was stiff or a piece would have failed.
     elapsed: Scalar
     eager: Flag
-    # Whether freezing it has proved unstable in a way that its ρ does not show.
-    coupled: Flag
+    # How many pieces in a row have overshot. After `TOO_MANY` it joins for good.
+    overshoots: Count
     num_evals: Count
 
     @staticmethod
@@ -68,7 +70,7 @@ class Slow(NamedTuple):
             age=jnp.maximum(-1 - memory.age, 0),
             elapsed=jnp.zeros_like(h),
             eager=jnp.array(False),
-            coupled=memory.coupled,
+            overshoots=memory.overshoots,
             num_evals=memory.num_evals,
         )
         return slow, known
@@ -82,6 +84,6 @@ class Slow(NamedTuple):
             radius=jnp.where(h > 0, per_time * self.radius, old.radius),
             age=jnp.where(self.joined, -1 - self.age, 0),
             direction=self.direction,
-            parts=-self.coupled.astype(old.parts.dtype),
+            parts=-self.overshoots.astype(old.parts.dtype),
             num_evals=self.num_evals,
         )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import jax.tree_util as jtu
 
 from .._base import hashing, tree
-from .._base.types import Count, Flag, Y
+from .._base.types import Count, Flag, Scalar, Y
 from .._stages.method import Outcome
 from . import radius
 from .carry import Carry
@@ -20,7 +20,7 @@ from .growth import NOISE_MARGIN, Growth
 from .pieces import Choice
 from .power_iteration import Estimate, power_iterate
 from .safeguard import Verdict
-from .slow_state import Slow
+from .slow_state import TOO_MANY, Slow
 from .step import FROZEN_DAMPING, Arrangement, Plan, Progress, Step
 from .trial import MAX_RISE, Trial
 
@@ -31,11 +31,10 @@ _LIMITS = (0.0, 0.125, 0.775, 1.475, 1.7)
 _MARGIN = 0.8
 # Freezing is Euler's method, which up to this h·ρ overstates a variance by an eighth.
 _KEEPS_VARIANCE = 0.225
-# Through the short pieces of a transient, a mild term stays frozen for this much of a
-# step.
-_LEAST_SPAN = 0.25
-# A term that has joined is evaluated on its own after this many pieces.
-_INTERVAL = 16
+# A term that has joined is estimated on its own after this many evaluations.
+_INTERVAL = 32
+# An overshoot counts if it keeps this much of the value, and is this much of a leaf.
+_UNDAMPED, _NOTABLE = 0.9, 0.01
 # The iterations of the first estimate, and the share of every mode in a warm start.
 _FIRST, _REFRESH = 4, 0.01
 
@@ -52,36 +51,54 @@ def arranged(step: Step, carry: Carry) -> Step:
     bearable, in_pieces = _MARGIN * limit, _MARGIN * _LIMITS[3]
     if stepper.method._keeps_variance and stepper.equation.is_random:
         bearable, in_pieces = jnp.minimum(bearable, _KEEPS_VARIANCE), _KEEPS_VARIANCE
-    divides = own > bearable
-    left = carry.at.left
+    divides, left = own > bearable, carry.at.left
     needed = jnp.maximum(jnp.ceil(left * own / in_pieces), jnp.where(left < 1, 1, 2))
-    longest = jnp.where(divides, left / needed, 1)
     spare = (stepper.max_pieces - carry.at.pieces).astype(own.dtype)
-    refused, joined, added = divides & (needed > spare), None, stepper.zero
-    eager = divides | slow.eager | carry.needs_reserve
-    due_after = jnp.where(eager, 0, _LEAST_SPAN - slow.elapsed)
-
-    if stepper.joins:
-        # The stages of a step are about √(h·ρ/2), and its estimate is one more.
-        counted = slow.joined & options.estimates
-        stiffness = radius.planned(step, carry.at, carry.stiffness)[0]
-        stiffness = stiffness if options.adapts else step.capacity
-        stages = jnp.sqrt((stiffness + jnp.where(counted, 0, own)) / 2) + 1
-        most = jnp.minimum(stages, stepper.max_pieces / 2)
-        dearer = divides & (jnp.maximum(jnp.ceil(own / in_pieces), 2) > most)
-        joined = dearer | refused | slow.coupled | (slow.age > 0)
-        added = jnp.where(joined & ~counted, own, 0)
-        longest, refused = jnp.where(joined, 1, longest), jnp.array(False)
-        # A given ρ does not cover the term, so then its own is needed for every piece.
-        rests = (slow.age < _INTERVAL - 1) & options.estimates
-        due_after = jnp.where(joined, rests.astype(own.dtype), due_after)
-    refused = refused | (slow.coupled & (not stepper.joins))
-    mild = bearable / options.estimator.safety
-    arrangement = Arrangement(
-        joined, own, added, longest, due_after, mild, limit, refused
+    too_stiff = divides & (needed > spare)
+    how = Arrangement(
+        joined=None,
+        stiff=divides,
+        stiffness=own,
+        added=stepper.zero,
+        longest=jnp.where(divides, left / needed, 1),
+        # Each new value jolts the stiff modes, so a mild term lasts the whole step.
+        due=divides | slow.eager | carry.needs_reserve,
+        mild=bearable / options.estimator.safety,
+        limit=limit,
+        refused=too_stiff,
     )
-    stepper = stepper.split(slow.value, joined)
-    return dataclasses.replace(step, stepper=stepper, slow=arrangement)
+    if stepper.joins:
+        dearer = divides & _is_dearer(step, carry, own, jnp.ceil(own / in_pieces))
+        stays = (slow.age > 0) | (slow.overshoots >= TOO_MANY)
+        how = _joining(step, slow, how, dearer | too_stiff | stays)
+    stepper = stepper.split(slow.value, how.joined)
+    return dataclasses.replace(step, stepper=stepper, slow=how)
+
+
+def _is_dearer(step: Step, carry: Carry, own: Scalar, pieces: Scalar) -> Flag:
+    """Whether so many `pieces` in a step are worse than to join the stages."""
+    assert carry.slow is not None
+    most = step.stepper.max_pieces / 2
+    # With an integer `stages` no safeguard would watch the longer pieces.
+    if step.options.adapts:
+        stiffness = radius.planned(step, carry.at, carry.stiffness)[0]
+        counted = carry.slow.joined & step.options.estimates
+        cost = step.stepper.method._least_cost(stiffness + jnp.where(counted, 0, own))
+        most = jnp.minimum(most, cost + 1)
+    return jnp.maximum(pieces, 2) > most
+
+
+def _joining(step: Step, slow: Slow, how: Arrangement, joined: Flag) -> Arrangement:
+    # A given ρ does not cover the term, so then its own is needed for every piece.
+    estimates = step.options.estimates
+    return how._replace(
+        joined=joined,
+        stiff=how.stiff | joined,
+        added=jnp.where(joined & ~(slow.joined & estimates), how.stiffness, 0),
+        longest=jnp.where(joined, 1, how.longest),
+        due=jnp.where(joined, (slow.age >= _INTERVAL) | (not estimates), how.due),
+        refused=jnp.array(False),
+    )
 
 
 def warm_start(step: Step, carry: Carry) -> Y:
@@ -101,9 +118,9 @@ class Finding(NamedTuple):
     estimate: Estimate
     # The error of having frozen it.
     lag: Y
-    # Whether the piece must be redone, and whether that must be in the stages.
+    # Whether the piece must be redone, and `Slow.overshoots` if that is counted.
     unstable: Flag = False  # pyright: ignore
-    coupled: Flag = False  # pyright: ignore
+    overshoots: Count | None = None
 
     @property
     def finite(self) -> Flag:
@@ -153,18 +170,34 @@ def judged(
     limit = jnp.where(plan.share < 1, jnp.maximum(how.limit, _LIMITS[3]), how.limit)
     stiff = (slow.elapsed + plan.share) * found.estimate.radius > limit
 
-    # Feedback through the other terms can be fast where the term's own ρ is zero. Then
-    # its value overshoots, further each time, until that is much of the state.
+    if how.joined is None:
+        return found._replace(unstable=valid & stiff)
+
+    if not step.options.estimates:
+        # The stages were for the ρ that it had before.
+        unplanned = plan.share * (found.estimate.radius - how.stiffness) > how.mild
+        stiff = jnp.where(how.frozen, stiff, unplanned)
+    else:
+        stiff = stiff & how.frozen
+    judges = valid & how.frozen & found.evaluated & ~stiff
+    count = jnp.where(judges, _overshoots(step, slow, found, growth), slow.overshoots)
+    unstable = (valid & stiff) | (judges & (count >= TOO_MANY))
+    return found._replace(unstable=unstable, overshoots=count)
+
+
+def _overshoots(step: Step, slow: Slow, found: Finding, growth: Growth) -> Count:
+    """How many times in a row its value has reversed, and so moved the state too far.
+
+    Its ρ at a piece's ends shows neither a steep stretch between them, nor feedback
+    through the other terms. A smooth input reverses it too, but never twice in a row.
+    """
     cross, square = tree.dots((found.value, slow.value), (slow.value, slow.value))
     (lag,) = step.options.layout.peaks(found.lag)
-    noise = NOISE_MARGIN * jnp.max(growth.kick, initial=0)
-    large = jnp.any(
-        lag > jnp.maximum(jnp.maximum(growth.state, growth.largest) / 8, noise)
-    )
-    coupled = valid & how.frozen & ~stiff & (cross < -square) & large
-    return found._replace(
-        unstable=valid & how.frozen & stiff | coupled, coupled=coupled
-    )
+    lag = jnp.where(lag > NOISE_MARGIN * jnp.max(growth.kick, initial=0), lag, 0)
+    size = jnp.maximum(growth.state, growth.largest)
+    overshot = (cross < -_UNDAMPED * square) & jnp.any(lag > _NOTABLE * size)
+    count = jnp.where(jnp.any(lag > size), TOO_MANY, slow.overshoots + 1)
+    return jnp.where(overshot, count, 0)
 
 
 def carried(
@@ -192,12 +225,14 @@ def carried(
         radius=jnp.where(onward, estimate.radius, jnp.maximum(raised, old.radius)),
         direction=tree.where(keeps, direction, old.direction),
         joined=~how.frozen,
-        age=jnp.where(onward, 0, old.age + (~redone & ~how.frozen).astype(jnp.int32)),
+        age=jnp.where(onward, 0, old.age + jnp.where(redone | how.frozen, 0, cost)),
         elapsed=jnp.where(
             onward, 0, old.elapsed + jnp.where(redone, 0, trial.plan.share)
         ),
-        eager=old.eager | carry.needs_reserve,
-        coupled=old.coupled | found.coupled,
+        eager=old.eager | carry.needs_reserve | (how.stiff & ~carry.empty),
+        overshoots=old.overshoots
+        if found.overshoots is None
+        else jnp.where(keeps, found.overshoots, old.overshoots),
         num_evals=old.num_evals + estimate.cost + cost,
     )
 

@@ -41,10 +41,11 @@ class StageController(eqx.Module):
     - `domain`: a function `(t, y, args)` that is true where the state may be. If it
         returns an array or a PyTree, all entries must be true. A piece that ends
         outside is redone shorter, and if that does not help the solve fails.
-    - `max_pieces`: the most pieces into which a step is divided. The backward pass
-        stores about 1.5 log₂(`max_pieces`) states for them, or 35 to 80 with a taper.
-        It also keeps 9 to 15 bytes for each possible piece of each stored step of each
-        path, so 10⁵ pieces and 1,000 steps take a gigabyte under `ReversibleAdjoint`.
+    - `max_pieces`: the most pieces into which a step is divided, though a stiff
+        `SlowTerm` may always have 128. The backward pass stores about
+        1.5 log₂(`max_pieces`) states for them, or at least 23 with a taper. It also
+        keeps 9 to 15 bytes for each possible piece of each stored step of each path. So
+        under `ReversibleAdjoint`, 10⁵ pieces and 1,000 steps take a gigabyte.
     - `statistics`: whether to fill
         [`SolverState.statistics`][diffrax_skrock.SolverState].
     - `shared`: whether all lanes of a `vmap` take the largest number of stages. That is

@@ -105,14 +105,15 @@ class Arrangement(NamedTuple):
     """How the next piece takes a `SlowTerm`."""
 
     joined: Flag | None
+    # Whether it has joined, or needs the step divided.
+    stiff: Flag
     # Its h·ρ, and how much of that the stages must now cover and the last did not.
     stiffness: Scalar
     added: Scalar
     # The largest share over which it may stay frozen.
     longest: Scalar
-    # The least share at whose end it is evaluated, unless that ends the step. If it has
-    # joined, it is evaluated only if this is zero.
-    due_after: Scalar
+    # Whether to evaluate it at the piece's end. If frozen, it is at the step's anyway.
+    due: Flag
     # The estimates above which it divides a step, and makes a whole one unstable.
     mild: Scalar
     limit: Scalar
@@ -143,6 +144,23 @@ class Step:
     def divides(self) -> bool:
         """A `SlowTerm` may ask for pieces even of an integer `stages`."""
         return self.options.adapts or self.stepper.equation.slow is not None
+
+    # The options are for the user's other terms. A stiff `SlowTerm` overrides these.
+
+    @property
+    def adapts(self) -> Flag | bool:
+        return self.options.adapts or (self.slow is not None and self.slow.stiff)
+
+    @property
+    def damps(self) -> Flag | bool:
+        return self.options.damps or (self.slow is not None and ~self.slow.frozen)
+
+    @property
+    def max_pieces(self) -> Count | int:
+        given, most = self.options.max_pieces, self.stepper.max_pieces
+        if self.slow is None or given == most:
+            return given
+        return jnp.where(self.slow.stiff, jnp.int32(most), given)
 
     @property
     def added(self) -> ScalarLike:

@@ -116,8 +116,7 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count, 
     spurious = jnp.where(pair.imag > 0, spurious, 0)
 
     # Level 1 only watches the pair, if a step cannot be divided.
-    most = stepper.max_pieces if step.options.adapts else 1
-    top = min(max(most.bit_length() - 2, 1), _TOP_LEVEL)
+    top = jnp.clip(30 - jax.lax.clz(jnp.int32(step.max_pieces)), 1, _TOP_LEVEL)
     # A tapered piece is two substeps or more.
     substeps = 2 if isinstance(trial.coefficients, Ladder) else 1
     # Pieces shorter than any cure have met the tolerance, so their growth is true.
@@ -155,7 +154,7 @@ def _level(
     age: Count,
     pair: _Pair,
     spurious: Scalar,
-    top: int,
+    top: Count,
     substeps: int,
     grown: Flag,
     relaxes: Flag,
@@ -167,7 +166,9 @@ def _level(
     age = age.astype(spurious.dtype)
     certain, amplified = pair.doubt < _CERTAIN, spurious > 0
     pieces = pair.imag**2 / (jnp.abs(pair.real) + _NOTABLE / age) / substeps
-    needed = jnp.ceil(jnp.log2(jnp.clip(pieces, 1, 2**top))).astype(jnp.int32)
+    needed = jnp.ceil(
+        jnp.log2(jnp.clip(pieces, 1, (1 << top).astype(pieces.dtype)))
+    ).astype(jnp.int32)
     matters = (spurious * age > _SEVERE) | (spurious > _NOTABLE)
     rises = matters & (certain | grown) & (level < top)
     falls = relaxes & (level > 0) & ~amplified & ((needed < level) | ~certain)

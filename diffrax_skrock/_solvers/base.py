@@ -15,7 +15,7 @@ from .._base.types import Args, Flag, Scalar, ScalarLike, Y
 from .._control import loop
 from .._control.options import Clock, Options, restricted
 from .._control.slow_state import SlowMemory
-from .._control.stage_controller import StageController
+from .._control.stage_controller import MAX_PIECES, StageController
 from .._control.state import FAILURES, SolverState, fresh_state, map_vectors
 from .._control.step import Record, Step, Stepper
 from .._equation import seeds
@@ -132,12 +132,12 @@ class AbstractStabilizedSolver(
         zero, slow = jnp.zeros((), tree.real_dtype(y0)), equation.slow is not None
         given = self.stages
         if not isinstance(given, StageController):
-            given = StageController() if slow else StageController(max_pieces=1)
+            given = StageController(max_pieces=1)
         return Stepper(
             method=self._method(equation),
             equation=equation,
             zero=zero,
-            max_pieces=given.max_pieces,
+            max_pieces=max(given.max_pieces, MAX_PIECES if slow else 1),
             damps=self._automatic,
             joins=slow and bool(given.safeguards),
         )

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from .._autodiff.reversal import Player, Recorder
 from .._base import tree
 from .._base.types import ScalarLike, Y
+from .._control.slow_state import TOO_MANY
 from .._control.state import FAILURES
 from .._control.step import STIFF, Record, Stepper
 from .._equation.equation import Window
@@ -61,7 +62,7 @@ def fluctuation(stepper: Stepper, y0: Y, y1: Y, record: Record) -> Y:
     slope = equation.drift(0, y0)
     if equation.slow is not None and state._slow is not None:
         own, force = h * state._slow.radius, equation.slow(0, y0)
-        joined = ((own > STIFF) | state._slow.coupled) & ~failed
+        joined = ((own > STIFF) | (state._slow.overshoots >= TOO_MANY)) & ~failed
         equation, slope = equation.split(force, joined), tree.add(slope, force)
         stiffness = stiffness + own
     wanted = (stiffness > _STIFF) & ~failed

@@ -94,6 +94,10 @@ class AbstractMethod(eqx.Module):
         """How much of a step's noise stays in a mode of this h·ρ, at most."""
         return 1 / jnp.sqrt(1 + stiffness)
 
+    def _least_cost(self, stiffness: Scalar) -> Scalar:
+        """About the fewest drift evaluations that a step of this h·ρ can take."""
+        return jnp.sqrt(stiffness / 2)
+
     def _capacity(self, most: int, least_damping: Scalar) -> Scalar:
         """The largest h·ρ that `most` stages allow."""
         return self._coefficients(jnp.int32(most), least_damping).length

@@ -167,7 +167,8 @@ def test_it_is_hardly_dearer_than_as_an_ordinary_drift(cls, slow, fast):
 def test_a_very_stiff_one_joins_the_stages(stages):
     sol = _relaxing(sk.SKROCK(stages=stages), 1e6)
     np.testing.assert_allclose(sol.ys[0], np.cos(1), atol=0.01)
-    assert int(sol.solver_state.num_slow_evals) < 10 * 3 * (1e5 / 1.9) ** 0.5
+    # Frozen in pieces, it would take 90,000 evaluations a step.
+    assert sol.solver_state.num_slow_evals < 10 * (4500 if stages == 12 else 700)
 
 
 def test_without_safeguards_it_never_joins_and_a_failure_names_it():
@@ -186,3 +187,33 @@ _RELAXING = diffrax.MultiTerm(
 def _relaxing(solver, rate):
     options = dict(args=jnp.array(rate), saveat=FINAL, throw=False)
     return diffrax.diffeqsolve(_RELAXING, solver, 0, 1, 0.1, 1.0, **options)
+
+
+_MIXED = diffrax.MultiTerm(
+    sk.SlowTerm(lambda t, y, p: -(p[0] + p[1] * (t > 0.27) + p[2] * y**2) * y),
+    diffrax.ODETerm(lambda t, y, p: p[3] - y),
+)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    "solver",
+    [
+        sk.SKROCK(damping=0.05),
+        sk.SKROCK(stages=10),
+        sk.SKROCK(stages=sk.StageController(1.0)),
+        sk.SKROCK(stages=sk.StageController(max_pieces=1)),
+        sk.SROCK(),
+    ],
+    ids=["damping", "integer", "bound", "undivided", "SROCK"],
+)
+def test_options_that_suit_the_other_terms_do_not_spoil_a_stiff_one(solver):
+    def end(*p):
+        args = jnp.array(p, float)
+        return diffrax.diffeqsolve(_MIXED, solver, 0, 0.5, 0.05, 1.0, args).ys[0]
+
+    for rate in (60, 300, 3e3, 2e6):
+        assert abs(end(rate, 0, 0, 0)) < 0.01
+        assert end(0, rate, 0, 1) == pytest.approx(1 / (1 + rate), abs=0.01)
+    for k in (100, 400):
+        assert end(0, 0, k, 0) == pytest.approx(((1 + k) * np.e - k) ** -0.5, rel=0.25)

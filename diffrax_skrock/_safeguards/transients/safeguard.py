@@ -56,9 +56,10 @@ class Transients(AbstractErrorTest):
     def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
         # The solution may have no transient where its derivatives have one: at the
         # start of a solve, and where a stiff mode rests. Those steps are divided.
-        if not step.options.damps:
+        if step.damps is False:
             return Verdict()
         divides = (at.pieces == 0) & (stiffness > STIFF) & (step.cold | self.rests)
+        divides = divides & step.damps
         share = jnp.where(step.cold, pieces.resolving(stiffness), 0.5)
         return Verdict(longest=jnp.where(divides, share, 1))
 
@@ -137,7 +138,8 @@ def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
     if trial.step.options.damps:
         return stiff
     steeper_inside = fall > jnp.maximum(2 * trial.stiffness, STIFF) * length
-    return stiff & (damped | steeper_inside | _has_doubled_by_error(trial))
+    unstable = steeper_inside | _has_doubled_by_error(trial)
+    return stiff & (damped | unstable | trial.step.damps)
 
 
 def _has_doubled_by_error(trial: Trial) -> Flag:
