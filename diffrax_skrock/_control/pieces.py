@@ -93,12 +93,9 @@ def _for_slow_term(
     assert step.slow is not None
     most = jnp.full_like(longest, 0.5)
     if not step.options.adapts:
-        # No safeguard looks for a transient, so the pieces stay as short as they may.
-        most = jnp.clip(1 / step.slow.stiffness, 2 / step.stepper.max_pieces, most)
+        # No safeguard looks for a transient, so a solve starts as if it had one.
         most = jnp.where(step.cold & (at.pieces == 0), resolving(stiffness), most)
-    divides = ~step.slow.frozen & (
-        (stiffness > step.capacity) | (not step.options.adapts)
-    )
+    divides = ~step.slow.frozen & (stiffness > step.capacity)
     longest = jnp.where(divides, jnp.minimum(longest, most), longest)
     return jnp.where(step.adapts, longest, 1)
 

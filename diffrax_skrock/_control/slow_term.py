@@ -83,8 +83,8 @@ def _is_dearer(step: Step, carry: Carry, own: Scalar, pieces: Scalar) -> Flag:
     if step.options.adapts:
         stiffness = radius.planned(step, carry.at, carry.stiffness)[0]
         counted = carry.slow.joined & step.options.estimates
-        cost = step.stepper.method._least_cost(stiffness + jnp.where(counted, 0, own))
-        most = jnp.minimum(most, cost + 1)
+        total = stiffness + jnp.where(counted, 0, own)
+        most = jnp.minimum(most, step.stepper.method._pieces_worth(total) + 1)
     return jnp.maximum(pieces, 2) > most
 
 
@@ -168,7 +168,7 @@ def judged(
     slow, how = carry.slow, step.slow
     assert slow is not None and how is not None
     limit = jnp.where(plan.share < 1, jnp.maximum(how.limit, _LIMITS[3]), how.limit)
-    stiff = (slow.elapsed + plan.share) * found.estimate.radius > limit
+    stiff = plan.share * found.estimate.radius > limit
 
     if how.joined is None:
         return found._replace(unstable=valid & stiff)

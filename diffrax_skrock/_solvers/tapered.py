@@ -36,10 +36,10 @@ class Tapered(AbstractMethod):
         longest = ladder.length(ladder.MAX_RUNGS, taper)
         return longest < ladder.reach(self.max_stages, taper)
 
-    def _least_cost(self, stiffness: Scalar) -> Scalar:
-        # The stages of one sweep, and one more evaluation for each rung.
+    def _pieces_worth(self, stiffness: Scalar) -> Scalar:
+        # Each rung takes evaluations of its own, and each piece is two substeps.
         rungs = ladder.size_for(stiffness, self._taper(stiffness), jnp.array(True))
-        return jnp.sqrt(2 * stiffness) + rungs.astype(stiffness.dtype)
+        return super()._pieces_worth(stiffness) + rungs.astype(stiffness.dtype) / 2
 
     def _capacity(self, most: int, least_damping: Scalar) -> Scalar:
         taper = self._taper(least_damping)

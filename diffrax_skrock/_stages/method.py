@@ -94,8 +94,8 @@ class AbstractMethod(eqx.Module):
         """How much of a step's noise stays in a mode of this h·ρ, at most."""
         return 1 / jnp.sqrt(1 + stiffness)
 
-    def _least_cost(self, stiffness: Scalar) -> Scalar:
-        """About the fewest drift evaluations that a step of this h·ρ can take."""
+    def _pieces_worth(self, stiffness: Scalar) -> Scalar:
+        """The most pieces with a frozen term that beat stages for this whole h·ρ."""
         return jnp.sqrt(stiffness / 2)
 
     def _capacity(self, most: int, least_damping: Scalar) -> Scalar:

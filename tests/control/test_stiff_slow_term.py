@@ -190,7 +190,9 @@ def _relaxing(solver, rate):
 
 
 _MIXED = diffrax.MultiTerm(
-    sk.SlowTerm(lambda t, y, p: -(p[0] + p[1] * (t > 0.27) + p[2] * y**2) * y),
+    sk.SlowTerm(
+        lambda t, y, p: -(p[0] + jnp.where(t > 0.27, p[1], 0) + p[2] * y**2) * y
+    ),
     diffrax.ODETerm(lambda t, y, p: p[3] - y),
 )
 
