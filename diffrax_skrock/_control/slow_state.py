@@ -47,9 +47,8 @@ class Slow(NamedTuple):
     # had one of its own. Only at an `age` of 0 is there a `value` to freeze.
     joined: Flag
     age: Count
-    # The share of the step for which it has been frozen so far, and whether every piece
-    # is to evaluate it, since it was stiff or a piece would have failed.
-    elapsed: Scalar
+    # Whether every piece of this step is to evaluate it, since it has been stiff or a
+    # piece would have failed.
     eager: Flag
     # How many pieces in a row have overshot. After `TOO_MANY` it joins for good.
     overshoots: Count
@@ -68,7 +67,6 @@ class Slow(NamedTuple):
             direction=memory.direction,
             joined=memory.age < 0,
             age=jnp.maximum(-1 - memory.age, 0),
-            elapsed=jnp.zeros_like(h),
             eager=jnp.array(False),
             overshoots=memory.overshoots,
             num_evals=memory.num_evals,

@@ -157,7 +157,8 @@ def measured(
     value, estimate = (
         tree.when(due, iterate, skipped) if step.stepper.joins else iterate()
     )
-    weight = jnp.where(how.frozen, (slow.elapsed + choice.plan.share) / 2, 0)
+    span = jnp.where(slow.eager, choice.plan.share, 1 - past.left)
+    weight = jnp.where(how.frozen, span / 2, 0)
     lag = tree.finite_part(tree.scale(weight, tree.sub(value, slow.value)))
     return Finding(due, value, estimate, lag)
 
@@ -226,9 +227,6 @@ def carried(
         direction=tree.where(keeps, direction, old.direction),
         joined=~how.frozen,
         age=jnp.where(onward, 0, old.age + jnp.where(redone | how.frozen, 0, cost)),
-        elapsed=jnp.where(
-            onward, 0, old.elapsed + jnp.where(redone, 0, trial.plan.share)
-        ),
         eager=old.eager | carry.needs_reserve | (how.stiff & ~carry.empty),
         overshoots=old.overshoots
         if found.overshoots is None
