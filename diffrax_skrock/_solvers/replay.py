@@ -4,6 +4,7 @@ A substep is a piece, or a part of a tapered one. Under `vmap` a lane with fewer
 starts later, so that all lanes end together, on the sweep that is on record.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,12 +16,16 @@ from .._autodiff.checkpoints import Checkpoints
 from .._autodiff.reversal import Player, Trail
 from .._autodiff.reversible_loop import checkpointed_loop
 from .._base import tree
-from .._base.types import Count, Y
+from .._base.types import Count, Flag, Y
 from .._control.state import FAILURES
 from .._control.step import Plan, Progress, Record, Stepper
 from .._control.substeps import substep
 from .._stages.ladder import HALVES, MAX_RUNGS
 from .._stages.method import Point
+
+# A substep that may take a `SlowTerm` adds to the gradient of all its parameters, if
+# only zeros. For more than so many, that costs more than the substep itself.
+_LARGE = 8192
 
 
 def play(stepper: Stepper, start: Point, record: Record) -> Point:
@@ -48,6 +53,7 @@ class _Script(NamedTuple):
     earlier: Count
     total: Count
     most: Count
+    thaws: bool = True
 
 
 class _Cursor(NamedTuple):
@@ -75,7 +81,27 @@ def _replay(stepper: Stepper, start: Point, record: Record) -> Point:
     if stepper.max_pieces == 1 and not tapers:
         return _substep(most - 1, script, first).at.point
     last = tree.stop_gradient(first._replace(at=first.at._replace(point=record.end)))
+    if slow is not None and tree.size(eqx.filter(slow, eqx.is_array)) > _LARGE:
+        # A step that only freezes the term gets a loop that never takes it.
+        plain = ~eqxi.unvmap_any(_thaws(record) & ~failed)
+        equation = dataclasses.replace(stepper.equation, slow=tree.stop_gradient(slow))
+        frozen = script._replace(
+            stepper=stepper._replace(equation=equation), thaws=False
+        )
+        count, same = jnp.where(plain, most, 0), tree.stop_gradient(first)
+        first = checkpointed_loop(_substep, checkpoints, count, frozen, first, same)
+        most = most - count
     return checkpointed_loop(_substep, checkpoints, most, script, first, last).at.point
+
+
+def _thaws(record: Record) -> Flag:
+    """Whether the step has taken its `SlowTerm` anywhere but at its start."""
+    plans, pieces = record.plans, record.pieces
+    numbers = jnp.arange(len(plans.share), dtype=pieces.dtype)
+    thaws = (numbers < pieces - 1) & plans.evaluates
+    if plans.joined is not None:
+        thaws = thaws | ((numbers < pieces) & plans.joined)
+    return jnp.any(thaws)
 
 
 def _substep(i: Count, script: _Script, cursor: _Cursor) -> _Cursor:
@@ -90,12 +116,12 @@ def _substep(i: Count, script: _Script, cursor: _Cursor) -> _Cursor:
     number = jnp.where(is_early & ~waits, each - 1 - before % each, following)
 
     if slow is not None:
-        joined = None if plan.joined is None else plan.joined & ~waits
+        joined = plan.joined & ~waits if script.thaws and stepper.joins else None
         stepper = stepper.split(force, joined)
     rerun = None if each == stepper.max_pieces == 1 else (following > 0) & ~waits
     player = Player(stepper.method._anchors, script.trails, waits, rerun)
     past = tree.where(waits, at, substep(stepper, plan, number, at, player, waits)[1])
-    if slow is not None and stepper.max_pieces > 1:
+    if slow is not None and script.thaws:
         ends = is_early & ~waits & (number == 0) & plan.evaluates
         value = lambda: slow(1 - past.left, tree.stand_in(~ends, past.point.output))
         force = tree.when(ends, value, force)

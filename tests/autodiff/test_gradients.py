@@ -339,12 +339,21 @@ def test_a_front_into_exact_zeros_has_a_finite_gradient():
 
 
 @pytest.mark.extended
-def test_tapered_lanes_that_freeze_divide_join_or_fail_match_finite_differences():
+@pytest.mark.parametrize("parameters", [1, 10_000])
+def test_tapered_lanes_that_freeze_divide_join_or_fail_match_finite_differences(
+    parameters,
+):
     rates = np.array([[1, 300], [5, 1e4], [3e3, 300], [1, 3e11]])
 
     def end(x, rates):
         path = sk.GridBrownianPath(0, 1, 0.1, (), jr.key(0))
-        slow = lambda t, y, _: x[0] * rates[0] * (0.6 + 0.1 * jnp.sin(y + t) - y)
+        weights = x[0] * jnp.linspace(1, 2, parameters)
+
+        def slow(t, y, _):
+            # Until this time every lane keeps it frozen.
+            rate = jnp.where(t > 0.45, rates[0], 1)
+            return rate * jnp.mean(weights * (0.6 + 0.1 * jnp.sin(y + t) - y))
+
         fast = lambda t, y, _: x[1] * rates[1] * (0.5 - y)
         noise = lambda t, y, _: x[2] * y**0.5
         terms = diffrax.MultiTerm(sk.SlowTerm(slow), sk.SDETerm(fast, noise, path))
