@@ -51,6 +51,7 @@ PROGRAMS = {
     "reversible": Program(sk.SKROCK(), True, adjoint=REVERSIBLE),
     "gradient": Program(sk.SKROCK(), True),
     "slow": Program(sk.SKROCK(), True, True),
+    "euler_saves": Program(diffrax.Euler(), True, True, True),
     "balanced_core": Program(sk.BalancedSKROCK(CORE), True, True, True, REVERSIBLE),
     "balanced_reversible": Program(sk.BalancedSKROCK(), True, True, True, REVERSIBLE),
     "balanced": Program(sk.BalancedSKROCK(), True, True, True),

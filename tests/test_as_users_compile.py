@@ -49,9 +49,10 @@ LIMITS = {
     "solve": ("euler", [3.5, 9, 9, 27]),
     "core_reversible": ("euler_gradient", [1.5, 8, 8]),
     "core_gradient": ("euler_gradient", [2.5, 11, 11]),
-    "gradient": ("euler_gradient", [3.65, 23, 23]),
-    "slow": ("euler_gradient", [5.0, 25, 11]),
-    "balanced": ("euler_gradient", [6.2, 40, 13]),
+    "gradient": ("euler_gradient", [3.6, 23, 23]),
+    "balanced_core": ("euler_saves", [2.3, 21, 11]),
+    "balanced_reversible": ("euler_saves", [3.5, 31, 29]),
+    "balanced": ("euler_saves", [5.4, 47, 45]),
 }
 
 
