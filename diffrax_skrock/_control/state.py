@@ -61,8 +61,8 @@ class FAILURES(eqx.Enumeration):
         "`stages` so that the solver chooses them."
     )
     too_many_pieces = (
-        "The tapered step needs more than 128 pieces. Take a larger `taper`, or a "
-        "smaller step."
+        "The taper needs more than 128 substeps, which do not count as pieces. Take a "
+        "larger `taper`, or a smaller step."
     )
     left_domain = (
         "The path left the `domain`, or the support of the density, and shorter pieces "
@@ -170,9 +170,9 @@ class SolverState(eqx.Module):
         the last estimate that was made of a step that had grown.
     - `num_drift_evals`: drift evaluations in the stages of all steps, redone steps
         included.
-    - `num_jvps`: JVPs and drift evaluations spent on estimates and checks.
+    - `num_jvps`: JVPs, and plain drift evaluations too, for estimates and checks.
     - `num_slow_evals`: evaluations and JVPs of the `SlowTerm`s, if the solver takes
-        them apart.
+        them apart. Those in the stages count in `num_drift_evals` as well.
     - `failure`: a member of [`FAILURES`][diffrax_skrock.FAILURES].
     - `statistics`: `None`, unless the solver has `StageController(statistics=True)`.
         Then `num_pieces` counts the accepted pieces, of which a step that is not

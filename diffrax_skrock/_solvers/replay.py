@@ -116,7 +116,8 @@ def _substep(i: Count, script: _Script, cursor: _Cursor) -> _Cursor:
     number = jnp.where(is_early & ~waits, each - 1 - before % each, following)
 
     if slow is not None:
-        joined = plan.joined & ~waits if script.thaws and stepper.joins else None
+        joined = plan.joined if script.thaws else None
+        joined = None if joined is None else joined & ~waits
         stepper = stepper.split(force, joined)
     rerun = None if each == stepper.max_pieces == 1 else (following > 0) & ~waits
     player = Player(stepper.method._anchors, script.trails, waits, rerun)
