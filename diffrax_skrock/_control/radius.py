@@ -20,6 +20,10 @@ _FROM_ERROR = 4
 def planned(step: Step, at: Progress, stiffness: Scalar) -> tuple[Scalar, Flag | bool]:
     """For the piece that starts `at`. Also whether the user's bound is invalid."""
     stiffness = jnp.maximum(stiffness, step.floor)
+    if step.slow is not None:
+        # An estimate of the sum can miss a joined term that only just leads.
+        own = jnp.where(step.slow.frozen, 0, step.slow.stiffness - step.added)
+        stiffness = jnp.maximum(stiffness, own)
     if step.slow is not None and not step.options.adapts:
         # The other terms may need all of the user's stages.
         return jnp.maximum(stiffness, step.capacity + step.added), False

@@ -37,6 +37,8 @@ _INTERVAL = 32
 _UNDAMPED, _NOTABLE = 0.9, 0.01
 # The iterations of the first estimate, and the share of every mode in a warm start.
 _FIRST, _REFRESH = 4, 0.01
+# The share of a joined term's stiffest mode in the stages' warm start.
+_KEPT = 0.1
 
 
 def arranged(step: Step, carry: Carry) -> Step:
@@ -102,12 +104,14 @@ def _joining(step: Step, slow: Slow, how: Arrangement, joined: Flag) -> Arrangem
 
 
 def warm_start(step: Step, carry: Carry) -> Y:
-    """For the stages' ρ, with the stiffest mode of a term that has just joined."""
+    """For the stages' ρ, with the stiffest mode of a term that has joined."""
     if step.slow is None or carry.slow is None or step.slow.joined is None:
         return carry.direction
-    # At twice the other's norm, it cannot cancel against that.
-    mixed = tree.axpy(2, carry.slow.direction, carry.direction)
-    return tree.where(step.slow.joined & ~carry.slow.joined, mixed, carry.direction)
+    # At twice the other's norm, it cannot cancel against that. Later a little keeps it
+    # from dying out.
+    weight = jnp.where(carry.slow.joined, _KEPT, jnp.full_like(carry.radius, 2))
+    weight = jnp.where(step.slow.joined, weight, 0)
+    return tree.axpy(weight, carry.slow.direction, carry.direction)
 
 
 class Finding(NamedTuple):

@@ -67,10 +67,9 @@ def direct(trial: Trial) -> Noise:
     return Noise(own=own, coupled=zeros)
 
 
-def _reach(trial: Trial) -> Scalar:
-    # 2√x, from the root that `kept_noise` has taken already.
-    x = 1 + trial.planned_stiffness
-    return 2 * x * jax.lax.rsqrt(x)
+def _root(trial: Trial) -> Scalar:
+    # Most methods' `kept_noise` is the same, and XLA computes it once.
+    return jax.lax.rsqrt(1 + trial.planned_stiffness)
 
 
 def _carried(trial: Trial, kick: Y) -> Y:
@@ -80,7 +79,8 @@ def _carried(trial: Trial, kick: Y) -> Y:
     """
     layout, peaks = trial.layout, trial.measure(typical).peaks
     cells = np.array([np.prod(shape) for shape in layout.shapes], peaks.dtype)
-    reach = jnp.minimum(cells, trial.measure(_reach))
+    reach = 2 * (1 + trial.planned_stiffness) * trial.measure(_root)
+    reach = jnp.minimum(cells, reach)
 
     def leaf(x, reach, peak):
         x, reach, peak = abs(x), reach.astype(x.real.dtype), peak.astype(x.real.dtype)
