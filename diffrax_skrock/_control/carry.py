@@ -15,7 +15,7 @@ from .growth import Reference
 from .safeguard import AbstractSafeguard
 from .slow_state import Slow
 from .state import FAILURES, Memory, Statistics, first_failure
-from .step import Plan, Progress, Record, Step
+from .step import Packed, Plan, Progress, Record, Step
 from .substeps import Taken
 
 
@@ -46,7 +46,7 @@ class Carry(NamedTuple):
     trails: list[Trail]
     # Of the step so far.
     first_stiffness: Scalar
-    plans: Plan
+    plans: Packed
     error: Y | None
     counts: Counts
     slow: Slow | None
@@ -95,7 +95,9 @@ def begin(step: Step, plan: Plan, shapes: Taken) -> Carry:
         plan=plan,
         trails=tree.zeros_like(shapes.trails),
         first_stiffness=stiffness,
-        plans=jtu.tree_map(lambda x: jax.lax.broadcast(x, (stepper.max_pieces,)), plan),
+        plans=jtu.tree_map(
+            lambda x: jax.lax.broadcast(x, (stepper.max_pieces,)), plan.packed
+        ),
         error=tree.zeros_like(step.start.y) if adaptable else None,
         counts=Counts(-opens.astype(jnp.int32), none, none, none),
         slow=slow,

@@ -44,8 +44,9 @@ class StageController(eqx.Module):
     - `max_pieces`: the most pieces into which a step is divided, though a stiff
         `SlowTerm` may always have 128. The backward pass stores about
         1.5 log₂(`max_pieces`) states for them, or at least 23 with a taper. It also
-        keeps 9 to 15 bytes for each possible piece of each stored step of each path. So
-        under `ReversibleAdjoint`, 10⁵ pieces and 1,000 steps take a gigabyte.
+        keeps 8 bytes, or 12 in float64, for each possible piece of each stored step of
+        each path. So under `ReversibleAdjoint`, 10⁵ pieces and 1,000 steps take about
+        a gigabyte.
     - `statistics`: whether to fill
         [`SolverState.statistics`][diffrax_skrock.SolverState].
     - `shared`: whether all lanes of a `vmap` take the largest number of stages. That is

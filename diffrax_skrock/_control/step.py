@@ -9,6 +9,7 @@ import functools as ft
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._autodiff.reversal import Trail
 from .._base import tree
@@ -40,6 +41,26 @@ class Plan(NamedTuple):
     joined: Flag | None = None
     # Whether it is evaluated on its own at the piece's end.
     evaluates: Flag | None = None
+
+    @property
+    def packed(self) -> "Packed":
+        word = self.size
+        for flag in (self.damped, self.joined, self.evaluates):
+            word = word << 1 if flag is None else word << 1 | flag.astype(word.dtype)
+        return Packed(self.share, word)
+
+
+class Packed(NamedTuple):
+    """Plans as they are recorded, in as few arrays as may be."""
+
+    share: Array
+    word: Array
+
+    @property
+    def unpacked(self) -> Plan:
+        """A flag that was `None` is false."""
+        damped, joined, evaluates = (self.word & bit > 0 for bit in (4, 2, 1))
+        return Plan(self.share, damped, self.word >> 3, joined, evaluates)
 
 
 class Progress(NamedTuple):
@@ -213,7 +234,7 @@ class Record(NamedTuple):
     # `None` if steps must not adapt to the noise.
     error: Y | None
     # Of each piece, their number, and the sweeps of the last.
-    plans: Plan
+    plans: Packed
     pieces: Count
     trails: list[Trail]
     # As estimated for the step's start.

@@ -18,7 +18,7 @@ from .._autodiff.reversible_loop import checkpointed_loop
 from .._base import tree
 from .._base.types import Count, Flag, Y
 from .._control.state import FAILURES
-from .._control.step import Plan, Progress, Record, Stepper
+from .._control.step import Packed, Plan, Progress, Record, Stepper
 from .._control.substeps import substep
 from .._stages.ladder import HALVES, MAX_RUNGS
 from .._stages.method import Point
@@ -47,7 +47,7 @@ def _played_jvp(primals, tangents):
 
 class _Script(NamedTuple):
     stepper: Stepper
-    plans: Plan
+    plans: Packed
     trails: list[Trail]
     # The substeps: before the last piece, in all, and the most of any lane.
     earlier: Count
@@ -66,7 +66,7 @@ def _replay(stepper: Stepper, start: Point, record: Record) -> Point:
     earlier, closing = record.pieces - 1, 1
     checkpoints = Checkpoints.up_to(stepper.max_pieces, radix=4)
     if tapers := stepper.method._tapers:
-        earlier, closing = HALVES * earlier, record.plans.size[earlier]
+        earlier, closing = HALVES * earlier, _plan(record.plans, earlier).size
         # Enough to keep every rung of a usual step, so that few are recomputed.
         longest = HALVES * (stepper.max_pieces - 1) + MAX_RUNGS
         checkpoints = Checkpoints.up_to(longest, radix=12)
@@ -94,14 +94,17 @@ def _replay(stepper: Stepper, start: Point, record: Record) -> Point:
     return checkpointed_loop(_substep, checkpoints, most, script, first, last).at.point
 
 
+def _plan(plans: Packed, piece: Count) -> Plan:
+    return Packed(plans.share[piece], plans.word[piece]).unpacked
+
+
 def _thaws(record: Record) -> Flag:
     """Whether the step has taken its `SlowTerm` anywhere but at its start."""
-    plans, pieces = record.plans, record.pieces
+    plans, pieces = record.plans.unpacked, record.pieces
+    assert plans.evaluates is not None and plans.joined is not None
     numbers = jnp.arange(len(plans.share), dtype=pieces.dtype)
-    thaws = (numbers < pieces - 1) & plans.evaluates
-    if plans.joined is not None:
-        thaws = thaws | ((numbers < pieces) & plans.joined)
-    return jnp.any(thaws)
+    midway = jnp.any(plans.evaluates, where=numbers < pieces - 1)
+    return midway | jnp.any(plans.joined, where=numbers < pieces)
 
 
 def _substep(i: Count, script: _Script, cursor: _Cursor) -> _Cursor:
@@ -112,17 +115,18 @@ def _substep(i: Count, script: _Script, cursor: _Cursor) -> _Cursor:
     waits, is_early = before < 0, before < script.earlier
     each = HALVES if stepper.method._tapers else 1
     piece = jnp.maximum(jnp.minimum(before, script.earlier), 0) // each
-    plan = jtu.tree_map(lambda xs: xs[piece], script.plans)
+    plan = _plan(script.plans, piece)
     number = jnp.where(is_early & ~waits, each - 1 - before % each, following)
 
     if slow is not None:
-        joined = plan.joined if script.thaws else None
+        joined = plan.joined if script.thaws and stepper.joins else None
         joined = None if joined is None else joined & ~waits
         stepper = stepper.split(force, joined)
     rerun = None if each == stepper.max_pieces == 1 else (following > 0) & ~waits
     player = Player(stepper.method._anchors, script.trails, waits, rerun)
     past = tree.where(waits, at, substep(stepper, plan, number, at, player, waits)[1])
     if slow is not None and script.thaws:
+        assert plan.evaluates is not None
         ends = is_early & ~waits & (number == 0) & plan.evaluates
         value = lambda: slow(1 - past.left, tree.stand_in(~ends, past.point.output))
         force = tree.when(ends, value, force)
