@@ -52,7 +52,7 @@ LIMITS = {
     "gradient": ("euler_gradient", [3.6, 23, 23]),
     "balanced_core": ("euler_saves", [2.3, 21, 11]),
     "balanced_reversible": ("euler_saves", [3.5, 31, 29]),
-    "balanced": ("euler_saves", [5.4, 47, 45]),
+    "balanced": ("euler_saves", [5.4, 42, 40]),
 }
 
 
