@@ -138,6 +138,7 @@ def _with_estimated_radius(
         ample=choice.demanded,
         wanted=end.valid | (choice.runs & carry.empty),
     )
+    # Overflow may have hidden ρ.
     hidden = end.valid & end.growth.nears_overflow
     new = new._replace(radius=jnp.where(hidden, jnp.inf, new.radius))
     # An error of slow modes leads the vector away from the stiffest.

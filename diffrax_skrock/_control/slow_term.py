@@ -28,6 +28,7 @@ from .trial import MAX_RISE, Trial
 # symmetric operators. Pieces are planned for four fifths of it.
 _DAMPINGS = (0.0, 0.05, 0.5, FROZEN_DAMPING, 4.0)
 _LIMITS = (0.0, 0.125, 0.775, 1.475, 1.7)
+_DAMPED_LIMIT = _LIMITS[_DAMPINGS.index(FROZEN_DAMPING)]
 _MARGIN = 0.8
 # Freezing is Euler's method, which up to this h·ρ overstates a variance by an eighth.
 _KEEPS_VARIANCE = 0.225
@@ -50,7 +51,7 @@ def arranged(step: Step, carry: Carry) -> Step:
     whole = Plan(stepper.zero + 1, jnp.array(False), jnp.maximum(step.state.stages, 2))
     damping = stepper.coefficients(whole).damping
     limit = jnp.interp(damping, *jnp.array([_DAMPINGS, _LIMITS], damping.dtype))
-    bearable, in_pieces = _MARGIN * limit, _MARGIN * _LIMITS[3]
+    bearable, in_pieces = _MARGIN * limit, _MARGIN * _DAMPED_LIMIT
     if stepper.method._keeps_variance and stepper.equation.is_random:
         bearable, in_pieces = jnp.minimum(bearable, _KEEPS_VARIANCE), _KEEPS_VARIANCE
     divides, left = own > bearable, carry.at.left
@@ -172,7 +173,7 @@ def judged(
 ) -> Finding:
     slow, how = carry.slow, step.slow
     assert slow is not None and how is not None
-    limit = jnp.where(plan.share < 1, jnp.maximum(how.limit, _LIMITS[3]), how.limit)
+    limit = jnp.where(plan.share < 1, jnp.maximum(how.limit, _DAMPED_LIMIT), how.limit)
     stiff = plan.share * found.estimate.radius > limit
 
     if how.joined is None:

@@ -50,12 +50,10 @@ def substep(
 def take(step: Step, equation: Equation, plan: Plan, at: Progress) -> Taken:
     """The `equation` is the step's, with its drift split if it has a `SlowTerm`."""
     stepper = step.stepper._replace(equation=equation)
-    coefficients, recorder = (
-        stepper.coefficients(plan),
-        Recorder(stepper.method._anchors),
-    )
+    coefficients = stepper.coefficients(plan)
     if isinstance(coefficients, Ladder):
         return _tapered(stepper, plan, coefficients, at)
+    recorder = Recorder(stepper.method._anchors)
     piece = at.next_piece(equation, plan.share) if step.divides else equation
     out = stepper.method._advance(piece, coefficients, at.point, recorder)
     return Taken(out, recorder.trails, at.past(plan.share, piece, out.end))

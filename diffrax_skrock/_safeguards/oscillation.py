@@ -20,7 +20,7 @@ from .._control.step import Progress, Step
 from .._control.trial import Trial
 from .._equation.equation import Drift
 from .._equation.split import Split
-from .._stages.ladder import Ladder
+from .._stages.ladder import HALVES, Ladder
 
 # Pieces are cut to 2^−level of a step, up to this level.
 _TOP_LEVEL = 6
@@ -118,7 +118,7 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count, 
     # Level 1 only watches the pair, if a step cannot be divided.
     top = jnp.clip(30 - jax.lax.clz(jnp.int32(step.max_pieces)), 1, _TOP_LEVEL)
     # A tapered piece is two substeps or more.
-    substeps = 2 if isinstance(trial.coefficients, Ladder) else 1
+    substeps = HALVES if isinstance(trial.coefficients, Ladder) else 1
     # Pieces shorter than any cure have met the tolerance, so their growth is true.
     grown = jnp.any(trial.growth.state_doubled) | trial.growth.error_dwarfs_state
     grown = grown & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
