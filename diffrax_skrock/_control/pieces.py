@@ -35,6 +35,8 @@ class Choice(NamedTuple):
     refusal: FAILURES
     # Under `vmap` a lane that is done or refused still runs, with the fewest stages.
     runs: Flag
+    # Whether it sits out this try, for other lanes to reach their last piece.
+    waits: Flag | None
 
 
 def choose(step: Step, carry: Carry) -> Choice:
@@ -63,7 +65,12 @@ def choose(step: Step, carry: Carry) -> Choice:
         causes.append((refused & ~carry.empty, FAILURES.stiff_slow_term))
     refusal = first_failure(*causes, (too_stiff & ~leaves, FAILURES.too_stiff))
 
-    runs = carry.pending & (refusal == FAILURES.none)
+    runs, waits = carry.pending & (refusal == FAILURES.none), None
+    if stepper.method._tapers:
+        # Lanes take their ladders together, or each try would cost a whole one.
+        closes = share >= at.left
+        waits = runs & closes & eqxi.unvmap_any(runs & ~closes)
+        runs = runs & ~waits
     moves = runs & (share > 0)
     covered, joined = stiffness, None
     if slow is not None:
@@ -83,7 +90,8 @@ def choose(step: Step, carry: Carry) -> Choice:
         demanded = (at.pieces > 0) & (demand.longest < 1)
         due = slow.due | (slow.frozen & (demanded | (share >= at.left)))
         plan = plan._replace(evaluates=runs & (due | carry.empty))
-    return Choice(plan, stiffness, demand.stiffness, longest, beyond, refusal, runs)
+    made_from = stiffness, demand.stiffness, longest, beyond
+    return Choice(plan, *made_from, refusal, runs, waits)
 
 
 def _for_slow_term(

@@ -69,7 +69,7 @@ def _replay(stepper: Stepper, start: Point, record: Record) -> Point:
         earlier, closing = HALVES * earlier, _plan(record.plans, earlier).size
         # Enough to keep every rung of a usual step, so that few are recomputed.
         longest = HALVES * (stepper.max_pieces - 1) + MAX_RUNGS
-        checkpoints = Checkpoints.up_to(longest, radix=12)
+        checkpoints = Checkpoints.up_to(longest, radix=20)
     # A failed step has no substep, and so is differentiated at a harmless state.
     failed, slow = record.state.failure != FAILURES.none, stepper.equation.slow
     start, count = tree.stand_in(failed, start), jnp.where(failed, 0, earlier + closing)
