@@ -169,6 +169,7 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
             start,
             least=jnp.where(last.dt == 0, estimator.max_iterations, 2),
             most=estimator.max_iterations,
+            size=tree.peak(y),
         )
         return _Estimate(dt=budget / found.radius, direction=found.direction)
 

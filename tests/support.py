@@ -1,4 +1,7 @@
 import itertools
+import os
+import subprocess
+import sys
 
 import diffrax
 import equinox as eqx
@@ -32,6 +35,14 @@ def guarded(cls, *names, **options):
 
 def without(name):
     return guarded(sk.SKROCK, *set(SAFEGUARDS) - {name})
+
+
+def run_python(*arguments, cwd=None, **env):
+    """In a process of its own, with these variables added to the environment."""
+    command, env = [sys.executable, *arguments], os.environ | env
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
 
 
 def fewest(cls):

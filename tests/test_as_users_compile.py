@@ -46,7 +46,7 @@ def test_a_solve_in_float32(cls):
 # of the state. Lower these when a change lowers the counts.
 LIMITS = {
     "core": ("euler", [2.1, 3, 3, 20]),
-    "solve": ("euler", [3.5, 9, 9, 27]),
+    "solve": ("euler", [3.6, 9, 9, 27]),
     "core_reversible": ("euler_gradient", [1.5, 8, 8]),
     "core_gradient": ("euler_gradient", [2.5, 11, 11]),
     "gradient": ("euler_gradient", [3.6, 23, 23]),

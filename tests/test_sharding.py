@@ -46,6 +46,7 @@ jax.set_mesh(mesh)
 def solve(y0, key):
     path = sk.GridBrownianPath(0, 1, 0.1, (), key)
     terms = sk.SDETerm(lambda t, y, _: 300 * (y0 - y), lambda t, y, _: 1e-3 * y, path)
+    terms = diffrax.MultiTerm(sk.SlowTerm(lambda t, y, _: y0 - y), terms)
     return diffrax.diffeqsolve(terms, sk.SROCK(), 0, 1, 0.1, y0 + jnp.zeros(2)).ys[0, 0]
 
 inputs = jnp.linspace(1, 2, 8), jax.random.split(jax.random.key(0), 8)

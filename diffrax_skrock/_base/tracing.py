@@ -54,6 +54,25 @@ class Closed(eqx.Module):
         )
 
 
+def summands(fn: Callable[[PyTree], Array], x: PyTree) -> list[Array]:
+    """The parts that `fn(x)` adds up and scales, but for those that are constant."""
+    traced = jax.make_jaxpr(lambda x: fn(x))(x)
+    jaxpr, varying = traced.jaxpr, set(map(id, traced.jaxpr.invars))
+    for eqn in jaxpr.eqns:
+        if not varying.isdisjoint(map(id, eqn.invars)):
+            varying.update(map(id, eqn.outvars))
+    parts = {id(v): v for v in jaxpr.outvars}
+    for eqn in reversed(jaxpr.eqns):
+        name = eqn.primitive.name
+        scales = name in ("mul", "div") and id(eqn.invars[1]) not in varying
+        scales = scales or name == "mul" and id(eqn.invars[0]) not in varying
+        if (scales or name in ("add", "sub", "neg")) and id(eqn.outvars[0]) in parts:
+            del parts[id(eqn.outvars[0])]
+            parts |= {id(v): v for v in eqn.invars}
+    kept = jaxpr.replace(outvars=[v for n, v in parts.items() if n in varying])
+    return jax.core.eval_jaxpr(kept, traced.consts, *jtu.tree_leaves(x))
+
+
 def _names(jaxpr: Any) -> Iterator[str]:
     for eqn in jaxpr.eqns:
         yield eqn.primitive.name

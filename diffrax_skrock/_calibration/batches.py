@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Key
 from .._base import tree
 from .._base.types import Args, Scalar, Y
 from .._control.jacobian import jacobian_of
-from .._control.power_iteration import Estimate, multiply
 from .._control.stage_controller import estimator_of
 from .._control.state import SolverState
 from .._equation.equation import equation_over
@@ -88,11 +87,13 @@ def _radius(
     equation = equation_over(terms, t0, t1, y1, args, with_noise=False, with_slow=slow)
     jacobian = jacobian_of(lambda y: equation.drift(equation.closing, y), y1)
     # The solver has just iterated this vector at the same point.
-    start = Estimate.unknown(direction, state.spectral_radius)
-    stiffness = estimator.safety * multiply(jacobian, y1, start)[1].radius
-    radius = stiffness * tree.reciprocal(equation.h).astype(stiffness.dtype)
+    image = jacobian.apply(y1, direction)[1]
+    after, before = tree.dots((image, image), (direction, direction))
+    radius = (
+        estimator.safety * jnp.sqrt(after / before) / equation.h.astype(after.dtype)
+    )
     # For a complex pair, one iteration can give far too much.
-    return jnp.minimum(radius, state.spectral_radius)
+    return jnp.fmin(radius, state.spectral_radius)
 
 
 def _solve(

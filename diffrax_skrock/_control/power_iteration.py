@@ -1,10 +1,13 @@
 """The power iteration for the spectral radius of a Jacobian."""
 
+import functools as ft
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.tree_util as jtu
+from jaxtyping import Array
 
 from .._base import checks, hashing, tree
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
@@ -59,21 +62,18 @@ class Estimate(NamedTuple):
         )
 
 
-def multiply(jacobian: Jacobian, y: Y, old: Estimate) -> tuple[Y, Estimate]:
-    """One iteration, and the function's own value, which comes with it."""
-    value, image = jacobian.apply(y, old.direction)
-    # At a singular point, such as a square root at zero, the other entries still count.
-    image = tree.finite_part(image)
+def multiply(old: Estimate, image: Y, cost: int) -> tuple[Estimate, Flag]:
+    """One iteration, from the direction's `image`. One that is NaN changes nothing."""
     square, before = tree.dots((image, image), (old.direction, old.direction))
     # Between entries in very different units, the image can be too large to square.
     small = 2.0 ** (-3 * jnp.finfo(square.dtype).maxexp // 4)
     inverse = jnp.where(jnp.isinf(square), small, jax.lax.rsqrt(square))
-    unit = tree.where(square > 0, tree.scale(inverse, image), hashing.generic(y))
+    unit = tree.where(square > 0, tree.scale(inverse, image), hashing.generic(image))
     radius = jnp.sqrt(square / jnp.maximum(before, jnp.finfo(before.dtype).tiny))
-    new = old._replace(radius=radius, direction=unit, cost=old.cost + jacobian.cost)
+    new, lost = old._replace(radius=radius, direction=unit), jnp.isnan(square)
     if old.grows is not None:
         new = new._replace(grows=tree.dot(old.direction, image) > radius * before / 2)
-    return value, new
+    return tree.where(lost, old, new)._replace(cost=old.cost + cost), lost
 
 
 def is_settled(old: Scalar, new: Scalar, mild: ScalarLike) -> Flag:
@@ -86,6 +86,8 @@ class _Iterate(NamedTuple):
     found: Estimate
     log_sum: Scalar
     iterations: Count
+    # Whether a JVP has been NaN.
+    shifted: Flag
     pending: Flag
 
 
@@ -96,6 +98,7 @@ def power_iterate(
     *,
     least: Count | int,
     most: int,
+    size: ScalarLike,
     ample: ScalarLike = 0,
     mild: ScalarLike = _MILD,
     wanted: Flag | bool = True,
@@ -103,15 +106,21 @@ def power_iterate(
     """The function's value and its Jacobian's spectral radius, at `y`.
 
     A radius under `ample` need not settle, nor one that stays under `mild`. Unless
-    `wanted`, they are `y` and `start`.
+    `wanted`, they are `y` and `start`. `size` is that of the largest entry of `y`.
 
-    XLA hoists the function's own value out of the loop, even one that never runs. So
-    call this within `tree.when`, unless it is always wanted.
+    A JVP can be NaN where the function is finite, as 0 times the infinite slope of a
+    square root. The same call, at a shifted point, then gives a difference instead.
     """
     half, tiny = most // 2, jnp.finfo(start.radius.dtype).tiny
+    shift = tree.epsilon(y) ** (1 / 3) * jnp.where(size > tiny**0.5, size, 1)
 
     def iterate(old: _Iterate) -> _Iterate:
-        (value, new), n = multiply(jacobian, y, old.found), old.iterations + 1
+        v, shifted, n = old.found.direction, old.shifted, old.iterations + 1
+        point = tree.where(shifted, tree.axpy(shift, v, y), y)
+        value, image = jacobian.apply(point, v)
+        slope = tree.scale(1 / shift, tree.sub(value, old.value))
+        image = jtu.tree_map(ft.partial(_mended, shifted), image, slope)
+        new, lost = multiply(old.found, image, jacobian.cost)
         still = is_settled(old.found.radius, new.radius, mild) | (new.radius < ample)
         settled = (still & (n >= least)) | (tree.size(y) <= 1)
         # The quotients of a complex pair never settle, but their geometric mean does.
@@ -120,11 +129,12 @@ def power_iterate(
         unsettled = (n >= most) & ~still & ~settled
         radius = jnp.where(unsettled, jnp.exp(log_sum / (most - half)), new.radius)
         return _Iterate(
-            value=value,
+            value=tree.where(shifted, old.value, value),
             found=new._replace(radius=radius),
             log_sum=log_sum,
             iterations=n,
-            pending=~settled & (n < most),
+            shifted=shifted | lost,
+            pending=jnp.where(lost, ~shifted, ~settled & (n < most)),
         )
 
     init = _Iterate(
@@ -132,10 +142,17 @@ def power_iterate(
         found=start,
         log_sum=jnp.zeros_like(start.radius),
         iterations=jnp.int32(0),
+        shifted=jnp.array(False),
         pending=jnp.asarray(wanted),
     )
     init = tree.batched_with(init, y)
     return jax.lax.while_loop(lambda it: it.pending, iterate, init)[:2]
+
+
+def _mended(shifted: Flag, image: Array, slope: Array) -> Array:
+    """At a singular point the other entries still count. A first NaN stays."""
+    image = jnp.where(shifted & jnp.isnan(image), slope, image)
+    return jnp.where(jnp.isinf(image) | (shifted & jnp.isnan(image)), 0, image)
 
 
 def warm_start(direction: Y, known: Flag) -> Y:

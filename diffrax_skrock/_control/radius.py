@@ -83,6 +83,7 @@ def iterated(
         old._replace(direction=start),
         least=jnp.where(from_error, _FROM_ERROR, least),
         most=step.options.estimator.max_iterations,
+        size=jnp.max(growth.state, initial=0),
         ample=ample,
         wanted=wanted,
     )

@@ -152,6 +152,7 @@ def measured(
             start,
             least=jnp.where(carry.empty & step.cold, _FIRST, 1),
             most=step.options.estimator.max_iterations,
+            size=jnp.max(carry.reference[0], initial=0),
             # Pieces that followed a rough estimate would follow the noise, and bias it.
             ample=jnp.where(slow.radius < how.mild, how.mild, 0),
             mild=how.mild,
@@ -197,13 +198,26 @@ def _overshoots(step: Step, slow: Slow, found: Finding, growth: Growth) -> Count
     Its ρ at a piece's ends shows neither a steep stretch between them, nor feedback
     through the other terms. A smooth input reverses it too, but never twice in a row.
     """
-    cross, square = tree.dots((found.value, slow.value), (slow.value, slow.value))
+    old, new = slow.value, found.value
+    cross, before, after = tree.dots((old, new), (old, old), (new, new))
     (lag,) = step.options.layout.peaks(found.lag)
     lag = jnp.where(lag > NOISE_MARGIN * jnp.max(growth.kick, initial=0), lag, 0)
     size = jnp.maximum(growth.state, growth.largest)
-    overshot = (cross < -_UNDAMPED * square) & jnp.any(lag > _NOTABLE * size)
-    count = jnp.where(jnp.any(lag > size), TOO_MANY, slow.overshoots + 1)
+    # Entries may chatter out of step, so it is enough that most have reversed.
+    reverses = (cross < 0) & (after > _UNDAMPED**2 * before)
+    overshot = reverses & jnp.any(lag > _NOTABLE * size)
+    wild = jnp.any(lag > size) & (cross < -_UNDAMPED * before)
+    count = jnp.where(wild, TOO_MANY, slow.overshoots + 1)
     return jnp.where(overshot, count, 0)
+
+
+def blamed(step: Step, found: Finding, fails: Flag) -> Finding:
+    """A piece that `fails` with the term frozen gets a last try with it joined."""
+    if step.slow is None or found.overshoots is None:
+        return found
+    joins = fails & step.slow.frozen
+    overshoots = jnp.where(joins, TOO_MANY, found.overshoots)
+    return found._replace(unstable=found.unstable | joins, overshoots=overshoots)
 
 
 def carried(

@@ -28,8 +28,8 @@ _TOP_LEVEL = 6
 _NOTABLE, _SEVERE = 0.02, 0.35
 # Bounds on `_Pair.doubt`.
 _CERTAIN, _LIKELY = 0.03, 0.3
-# With the Jacobian: two for each of the planes in which a pair is sought.
-_PRODUCTS = 4
+# With the Jacobian: for the first two planes in which a pair is sought, and at most.
+_PLAIN, _PRODUCTS = 4, 8
 
 
 class _Pair(NamedTuple):
@@ -108,7 +108,7 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count, 
     error, travel = jtu.tree_map(
         lambda x: x / size.astype(x.dtype), (error, trial.travel)
     )
-    pair = _complex_pair(jacobian, y, error, travel, trial.found)
+    pair, products = _complex_pair(jacobian, y, error, travel, trial.found)
     p = jax.lax.complex(plan.share * pair.real, plan.share * pair.imag)
     gain = stepper.method._log_gain(trial.coefficients, p) / plan.share
     # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
@@ -135,7 +135,7 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count, 
     # A step that has run out of pieces may blow up before the top level is reached.
     sudden = likely & grown & (trial.at.pieces > 0) & (spurious * plan.share > _SEVERE)
     incurable = sudden | (lasts & (now + earlier > _SEVERE))
-    cost = jnp.int32(_PRODUCTS * jacobian.cost)
+    cost = products * jacobian.cost
     return new, incurable, cost, jnp.where(thaws, cost, 0)
 
 
@@ -178,39 +178,56 @@ def _level(
 
 def _complex_pair(
     jacobian: Jacobian, y: Y, error: Y, chord: Y, radius: Scalar
-) -> _Pair:
-    """The complex eigenvalue whose modes make up the `error`, if any do.
+) -> tuple[_Pair, Count]:
+    """The complex eigenvalue whose modes make up the `error`, and the products taken.
 
     A mild pair spans the error and the `chord`. A stiff one may be lost there among the
-    slow modes, but spans the error's first two images.
+    slow modes, but spans the error's first two images. Stiffer real modes hide it from
+    both, so each further plane has one filtered out: Arnoldi's method, restarted.
     """
-    round_off = jacobian.error
+    round_off, tiny = jacobian.error, jnp.finfo(radius.dtype).tiny
 
     def project(carry):
-        # Even iterations take the image of v. Odd ones take that of u, and then do
-        # Rayleigh-Ritz on the plane of the two.
-        n, v, jv, best = carry
-        odd = n % 2 == 1
+        # Products 0 and 2 are the image of v. The others are that of u, and are
+        # followed by Rayleigh-Ritz on the plane of the two.
+        n, v, jv, best, shift, _ = carry
+        plane = (n == 1) | (n > 2)
         u = tree.where(n == 1, chord, jv)
-        u = tree.axpy(jnp.where(odd, -tree.dot(v, u), 0), v, u)
+        u = tree.axpy(jnp.where(plane, -tree.dot(v, u), 0), v, u)
         u = tree.scale(jnp.sqrt(tree.reciprocal(tree.dot(u, u))), u)
         ju = jacobian.apply(y, u)[1]
         a, b, c, d, skew = tree.dots((v, jv), (v, ju), (u, jv), (u, ju), (u, v))
         outside = tree.axpy(-a, v, jv), tree.axpy(-b, v, ju)
         outside = tree.axpy(-c, u, outside[0]), tree.axpy(-d, u, outside[1])
         square = sum(tree.dots(*((x, x) for x in outside)))
-        real, imag = (a + d) / 2, jnp.sqrt(jnp.maximum(-b * c - (a - d) ** 2 / 4, 0))
+        real, gap = (a + d) / 2, b * c + (a - d) ** 2 / 4
+        root = jnp.sqrt(abs(gap))
+        imag = jnp.where(gap < 0, root, 0)
         # A stiff mode outside the plane moves a mild pair only by the residual's square
         # over its own rate.
         rate = jnp.maximum(radius, jnp.maximum(abs(real), imag))
         mild = (imag < 2) & (square < 0.2 * rate * imag * jnp.minimum(imag, 1))
-        doubt = jnp.where(mild, 0, jnp.sqrt(square) / imag)
-        found = odd & (imag > 30 * round_off * jnp.abs(real)) & (abs(skew) < 0.01)
-        pair = _Pair(real, imag, doubt)
-        best = tree.where(found & (doubt < best.doubt), pair, best)
-        return n + 1, u, tree.where(odd, jv, ju), best
+        doubt = jnp.where(mild & (n < _PLAIN), 0, jnp.sqrt(square) / imag)
+        found = plane & (imag > 30 * round_off * jnp.abs(real)) & (abs(skew) < 0.01)
+        found = found & ((n < _PLAIN) | (doubt < _CERTAIN)) & (doubt < best.doubt)
+        best = tree.where(found, _Pair(real, imag, doubt), best)
+
+        # The next v is u, or v itself, or (J − shift) v, all of whose images are known.
+        filters = n + 1 >= _PLAIN
+        shift = jnp.where(
+            filters & (real - root < shift / 8) & (gap > 0), real - root, shift
+        )
+        of_v, of_u = a - shift, c
+        norm = jax.lax.rsqrt(of_v**2 + of_u**2 + tiny)
+        of_v = jnp.where(filters, norm * of_v, plane.astype(a.dtype))
+        of_u = jnp.where(filters, norm * of_u, 1 - of_v)
+        v, jv = (tree.axpy(of_v, x, tree.scale(of_u, z)) for x, z in ((v, u), (jv, ju)))
+        pending = ~filters | ((best.doubt >= _CERTAIN) & (n + 1 < _PRODUCTS))
+        return n + 1, v, jv, best, shift, pending
 
     zero = jnp.zeros_like(radius)
-    pair = _Pair(zero, zero, doubt=zero + 1)
-    init = tree.batched_with((jnp.int32(0), error, error, pair), error)
-    return loops.while_loop(lambda c: c[0] < _PRODUCTS, project, init)[3]
+    init = jnp.int32(0), error, error, _Pair(zero, zero, zero + 1), -radius, zero == 0
+    n, _, _, pair, *_ = loops.while_loop(
+        lambda carry: carry[-1], project, tree.batched_with(init, error)
+    )
+    return pair, n

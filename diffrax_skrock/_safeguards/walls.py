@@ -4,6 +4,9 @@ Stages that are too few for a wall bounce off it, and end where ρ is small agai
 shows as a mean slope far above those at both ends. If noise has driven the path there,
 the wall's ρ is measured, and planned for while the path may come back. Otherwise the
 piece is redone shorter.
+
+A method that adds its noise after the stages lands deep in a wall, however many stages
+it takes. For as long, it gets pieces that resolve the wall.
 """
 
 from typing import Self
@@ -15,8 +18,8 @@ from .._base import loops, tree
 from .._base.types import Count, Flag, Scalar, Y
 from .._control import pieces
 from .._control.growth import NOISE_MARGIN
-from .._control.safeguard import Verdict
-from .._control.state import Kept
+from .._control.safeguard import Verdict, merged
+from .._control.state import FAILURES, Kept, first_failure
 from .._control.step import STIFF, Progress, Step
 from .._control.trial import Trial
 from .measures import noise, tolerance
@@ -31,12 +34,16 @@ _ENERGY = 10
 _MAX_RETREATS = 32
 # A smaller rise of ρ may not add a stage, and so is no remedy.
 _NOTABLE = 1.5
+# For noise that comes last: the rise of ρ that marks a wall, and the h·ρ there above
+# which a piece is redone, and above which it may not stand.
+_SUDDEN, _UNRESOLVED, _DEEP = 4, 2, 8
 
 
 class Walls(AbstractErrorTest):
     # The h·ρ to plan for, and for how many more steps. `None` if there is no noise to
     # bring the path back, or if ρ is the user's to give.
     peak: Scalar | None
+    # Above `_HOLD`, the excess counts the steps whose pieces must resolve the wall.
     hold: Count
 
     @classmethod
@@ -47,36 +54,72 @@ class Walls(AbstractErrorTest):
         return cls(jnp.where(kept.hold > 0, last, 0), kept.hold)
 
     def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
-        return Verdict() if self.peak is None else Verdict(stiffness=self.peak)
+        if self.peak is None:
+            return Verdict()
+        if step.stepper.method._damps_noise:
+            return Verdict(stiffness=self.peak)
+        resolving = jnp.minimum(tree.power_of_two(_ROOM / self.peak), 1)
+        longest = jnp.where(self.hold > _HOLD, resolving, 1)
+        return Verdict(stiffness=self.peak, longest=longest)
 
     def judge(self, trial: Trial) -> tuple[Verdict, Self]:
-        (bounced, cost), step = self.finding(trial), trial.step
-        new, shorter = self, bounced
-        if self.peak is not None:
-            wanted = bounced | (trial.valid & ~trial.passed)
-            nothing = step.stepper.zero, jnp.int32(0)
-            met, more = tree.when(wanted, lambda: _wall(trial, bounced), nothing)
-            met = jnp.where(trial.passed, jnp.maximum(met, trial.found), met)
-            needed = step.options.estimator.safety * met
-            usual = jnp.where(bounced, trial.expected, 2 * trial.expected)
-            hold = jnp.where(needed > jnp.maximum(usual, STIFF), _HOLD, self.hold)
-            peak = jnp.maximum(
-                self.peak, jnp.minimum(_ROOM * needed, step.capacity / 2)
+        bounced, cost = self.finding(trial)
+        restarted = pieces.restarted(trial, 1 / 4)
+        verdict = Verdict(rejects=bounced, unresolved=bounced, cost=cost)
+        if self.peak is None:
+            return verdict._replace(longest=jnp.where(bounced, restarted, 1)), self
+
+        step, wanted = trial.step, bounced | (trial.valid & ~trial.passed)
+        nothing = step.stepper.zero, jnp.int32(0)
+        met, more = tree.when(wanted, lambda: _wall(trial, bounced), nothing)
+        met = jnp.where(trial.passed, jnp.maximum(met, trial.found), met)
+        needed = step.options.estimator.safety * met
+        usual = jnp.where(bounced, trial.expected, 2 * trial.expected)
+        rises = needed > jnp.maximum(usual, STIFF)
+        hold = jnp.where(rises, jnp.maximum(self.hold, _HOLD), self.hold)
+        peak = jnp.maximum(self.peak, jnp.minimum(_ROOM * needed, step.capacity / 2))
+        peak = jnp.where(hold > 0, peak, 0)
+        shorter = bounced & (peak <= _NOTABLE * trial.planned)
+        verdict = verdict._replace(
+            stiffness=jnp.where(shorter, 0, peak),
+            longest=jnp.where(shorter, restarted, 1),
+            cost=cost + more,
+        )
+        new = type(self)(peak, hold)
+        if step.stepper.method._damps_noise:
+            return verdict, new
+        landing, new = new._landing(trial, met)
+        return merged([verdict, landing]), new
+
+    def _landing(self, trial: Trial, met: Scalar) -> tuple[Verdict, Self]:
+        """Whether noise that comes last has `met` a wall of that h·ρ."""
+        share, resolves = trial.plan.share, self.hold > _HOLD
+        sudden = (met > _SUDDEN * trial.expected) & (share * met > _UNRESOLVED)
+        sudden, deep = sudden & ~resolves, resolves & (share * met > _DEEP)
+        assert self.peak is not None
+        hopeless = resolves & (self.peak > _ROOM * _DEEP * trial.step.max_pieces)
+
+        def is_of_the_state() -> Flag:
+            # A drift that has turned stiff with time has done so at the start too.
+            slopes = trial.probe(trial.y0), trial.slope, trial.travel
+            timed, *whole = tree.maxima(
+                *(tree.sub(slope, trial.outcome.slope) for slope in slopes)
             )
-            peak = jnp.where(hold > 0, peak, 0)
-            new, cost = type(self)(peak, hold), cost + more
-            shorter = bounced & (peak < _NOTABLE * trial.planned)
+            return _SUDDEN * timed < jnp.maximum(*whole)
+
+        lands = tree.when(sudden, is_of_the_state, jnp.array(False))
+        new = type(self)(self.peak, jnp.where(lands, 2 * _HOLD - 1, self.hold))
         verdict = Verdict(
-            rejects=bounced,
-            stiffness=0 if new.peak is None else jnp.where(shorter, 0, new.peak),
-            longest=jnp.where(shorter, pieces.restarted(trial, 1 / 4), 1),
-            unresolved=bounced,
-            cost=cost,
+            rejects=lands | deep,
+            longest=new.demand(trial.step, trial.at, trial.planned).longest,
+            failure=first_failure((deep | hopeless, FAILURES.abrupt)),
+            cost=sudden.astype(jnp.int32),
         )
         return verdict, new
 
     def keep(self, kept: Kept) -> Kept:
-        return kept._replace(hold=jnp.maximum(self.hold - 1, 0))
+        left = jnp.maximum(self.hold - 1, 0)
+        return kept._replace(hold=jnp.where(left == _HOLD, 0, left))
 
     def screen(self, trial: Trial) -> tuple[Flag, Flag]:
         return trial.passed & (tree.peak(_first_rebounds(trial)) > 0), jnp.array(False)

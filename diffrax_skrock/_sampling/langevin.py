@@ -12,7 +12,7 @@ import lineax as lx
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base import hashing, tree
-from .._base.tracing import Closed
+from .._base.tracing import Closed, summands
 from .._base.types import Count, Flag, Scalar, ScalarLike, Y
 from .._control.jacobian import jacobian_of
 from .._control.options import restricted
@@ -149,7 +149,9 @@ class Kernel(eqx.Module):
         """Where the density is positive, and within the user's own domain."""
         domain, target = getattr(self.stages, "domain", None), self.target
         assert not isinstance(target, Score)
-        return target(y) > -jnp.inf, None if domain is None else domain(t, y, args)
+        # A normalizing constant may have overflowed, which changes no sample.
+        positive = (target(y) > -jnp.inf) | tree.all_finite(summands(target, y))
+        return positive, None if domain is None else domain(t, y, args)
 
     def _anticipated(self, step: Step, now: Scalar, planned: Scalar) -> Scalar:
         """An h·ρ that has just outrun the plan by some factor may do so again."""

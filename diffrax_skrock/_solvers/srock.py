@@ -4,7 +4,7 @@ import diffrax
 import equinox as eqx
 
 from .._base import tree
-from .._base.types import Count, Scalar, ScalarLike
+from .._base.types import Count, Scalar
 from .._control.stage_controller import StageController, check_stages
 from .._equation.equation import Equation
 from .._stages.chebyshev import Chebyshev
@@ -38,6 +38,7 @@ class SROCK(AbstractDampedSolver, diffrax.AbstractItoSolver):
     _stretches: int = eqx.field(static=True, repr=False)
 
     _stage_range: ClassVar[tuple[int, int]] = (1, 10_000)
+    _damps_noise: ClassVar[bool] = False
     _takes_slow_terms: ClassVar[bool] = True
 
     def __init__(
@@ -49,9 +50,6 @@ class SROCK(AbstractDampedSolver, diffrax.AbstractItoSolver):
             (None, 2) if damping is None else check_damping(damping, 0)
         )
         self.stages = check_stages(stages)
-
-    def _kept_noise(self, stiffness: Scalar) -> ScalarLike:
-        return 1
 
     def _coefficients(self, stages: Count, least_damping: Scalar) -> Chebyshev:
         if self.damping is None:

@@ -38,6 +38,7 @@ class SROCK2(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
 
     _stage_range: ClassVar[tuple[int, int]] = (MIN_STAGES, MAX_STAGES)
     _uses_bridge: ClassVar[bool] = True
+    _damps_noise: ClassVar[bool] = False
 
     def __init__(self, stages: int | StageController = StageController()):
         self.stages = check_stages(stages)

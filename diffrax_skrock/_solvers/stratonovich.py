@@ -3,7 +3,7 @@ from typing import ClassVar
 import diffrax
 
 from .._base import tree
-from .._base.types import Count, Scalar, ScalarLike
+from .._base.types import Count, Scalar
 from .._control.stage_controller import StageController, check_stages
 from .._equation.equation import Equation
 from .._stages.chebyshev import Chebyshev
@@ -34,6 +34,7 @@ class StratonovichSROCK(AbstractStabilizedSolver, diffrax.AbstractStratonovichSo
     stages: int | StageController
 
     _stage_range: ClassVar[tuple[int, int]] = (2, 10_000)
+    _damps_noise: ClassVar[bool] = False
 
     def __init__(self, stages: int | StageController = StageController()):
         self.stages = check_stages(stages)
@@ -41,9 +42,6 @@ class StratonovichSROCK(AbstractStabilizedSolver, diffrax.AbstractStratonovichSo
     @property
     def _anchors(self) -> tuple[float, ...]:
         return 1 / 4, 1 / 2, 3 / 4
-
-    def _kept_noise(self, stiffness: Scalar) -> ScalarLike:
-        return 1
 
     def _coefficients(self, stages: Count, least_damping: Scalar) -> Chebyshev:
         return best_chebyshev("stratonovich", stages, least_damping.dtype)

@@ -84,6 +84,8 @@ class AbstractMethod(eqx.Module):
     _keeps_variance: ClassVar[bool] = False
     # Whether its coefficients are a `Ladder`, and it advances by one substep of that.
     _tapers: ClassVar[bool] = False
+    # Whether the stages act on the noise. If not, it is added after them.
+    _damps_noise: ClassVar[bool] = True
 
     @property
     def _anchors(self) -> tuple[float, ...]:
@@ -92,7 +94,7 @@ class AbstractMethod(eqx.Module):
 
     def _kept_noise(self, stiffness: Scalar) -> ScalarLike:
         """How much of a step's noise stays in a mode of this h·ρ, at most."""
-        return 1 / jnp.sqrt(1 + stiffness)
+        return 1 / jnp.sqrt(1 + stiffness) if self._damps_noise else 1
 
     def _pieces_worth(self, stiffness: Scalar) -> Scalar:
         """The most pieces with a frozen term that beat stages for this whole h·ρ."""

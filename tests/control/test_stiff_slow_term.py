@@ -113,6 +113,41 @@ class TestWhatItsRadiusDoesNotShow:
         assert np.abs(sol.ys).max() < 1.5 and np.abs(sol.ys[-1]).max() < 1e-3
 
 
+@pytest.mark.extended
+def test_one_that_would_fail_frozen_joins_the_stages():
+    slow, fast = np.zeros((2, 16, 16))
+    slow[1, 0], fast[:2, :2] = -1500, [[-1, 1], [0, -100]]
+    solver = sk.SKROCK(stages=sk.StageController(max_pieces=4))
+    sol = _linear(sk.SlowTerm, solver, slow, fast, 1.0 * (np.arange(16) < 2))
+    assert succeeded(sol) and np.abs(sol.ys[-1]).max() < 1e-3
+
+
+def _cubic(t, y, args):
+    return jnp.stack([-y[0] - 10 * y[0] ** 3, 0 * y[1]])
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("in_state", [True, False])
+def test_a_batch_in_which_the_stiffest_copy_keeps_changing(in_state):
+    def solve(shape, key):
+        fast = lambda t, y, args: jnp.stack([0 * y[0], 1e3 * (y[0] - y[1])])
+        g = lambda t, y, args: lx.DiagonalLinearOperator(jnp.zeros_like(y).at[0].set(4))
+        noisy = sk.SDETerm(fast, g, sk.GridBrownianPath(0, 2, DT, shape, key))
+        terms, y0 = diffrax.MultiTerm(sk.SlowTerm(_cubic), noisy), jnp.zeros(shape)
+        sol = diffrax.diffeqsolve(terms, sk.SKROCK(), 0, 2, DT, y0, saveat=FINAL)
+        return sol.ys[0, 0], sol.solver_state.num_drift_evals
+
+    if in_state:
+        xs, evals = solve((2, 512), jr.key(0))
+    else:
+        xs, evals = jax.vmap(lambda key: solve((2,), key))(jr.split(jr.key(0), 512))
+    x = np.linspace(-3, 3, 601)
+    weights = np.exp(-(x**2 / 2 + 2.5 * x**4) / 8)
+    # The method's own bias at this step is up to a third.
+    assert np.var(xs) == pytest.approx(np.average(x**2, weights=weights), rel=0.35)
+    assert evals.max() < 100 * COUNT
+
+
 N = 4000
 
 

@@ -1,6 +1,7 @@
 """ "oscillation": a complex pair that the stages amplify is cured or refused."""
 
 import diffrax
+import equinox as eqx
 import hypothesis
 import hypothesis.strategies as st
 import jax
@@ -41,6 +42,25 @@ def test_complex_pair_is_cured_or_named(cls):
     cured = switching.solve(cls(), rotation(-400, 60))
     assert succeeded(cured) and np.abs(saved(cured)).max() <= 2
     assert_fails(switching.solve(cls(), rotation(-1, 1e3)), sk.FAILURES.oscillatory)
+
+
+@eqx.filter_jit
+def _stationary(matrix):
+    """Each entry has a variance of 1, if the `matrix` is normal and h is 1."""
+    noise = lambda t, y, args: jnp.diag(jnp.sqrt(-2 * jnp.diag(matrix)))
+    path = sk.GridBrownianPath(0, 1500, 1, (4,), jr.key(0))
+    terms = sk.SDETerm(lambda t, y, args: matrix @ y, noise, path)
+    solver, y0 = sk.BalancedSKROCK(), jnp.zeros(4)
+    return diffrax.diffeqsolve(terms, solver, 0, 1500, 1, y0, saveat=STEPS).ys[20:1500]
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("pair", [(10, 20), (3, 8), (50, 80)], ids=str)
+@pytest.mark.parametrize("others", [(1, 1), (1, 300), (1e3, 1), (1e4, 1e4), (1e3, 3e3)])
+def test_stiffer_real_modes_do_not_hide_a_pair(pair, others):
+    (a, b), matrix = pair, -np.diag([0.0, 0.0, *others])
+    matrix[:2, :2] = [[-a, -b], [b, -a]]
+    assert 0.5 < np.mean(np.asarray(_stationary(matrix))[:, :2] ** 2) < 2
 
 
 def test_steps_are_whole_again_once_the_pair_has_gone():

@@ -23,9 +23,9 @@ from support import (
 
 import diffrax_skrock as sk
 
-# The others are biased at a wall however many stages they take: three add their noise
-# after the stages, and `PSKROCK` takes a second difference of the drift.
+# `PSKROCK` takes a second difference of the drift across a wall, and has a bias there.
 AT_WALLS = [sk.SKROCK, sk.BalancedSKROCK, sk.SKROCKMilstein]
+NOISE_LAST = [sk.SROCK, sk.SROCK2, sk.StratonovichSROCK]
 
 
 def above_a_floor(stiffness):
@@ -83,6 +83,23 @@ def test_a_particle_on_a_floor(cls, stiffness, other):
 @pytest.mark.extended
 def test_milstein_at_a_floor_that_is_little_stiffer_than_another_mode():
     _assert_settles(sk.SKROCKMilstein, 1000, 150)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("cls", NOISE_LAST)
+def test_noise_that_comes_last_resolves_a_floor_or_is_refused(cls):
+    _assert_settles(cls, 300, 1)
+    _assert_settles(cls, 2000, 1)
+    ys, sol = ensemble(cls(), Model(hazards.WALL, 1e6, 1), [0.2, 0], 100)
+    assert len(ys) < 20 and ys[:, 0].max(initial=0) < 4
+    assert np.sum(sol.solver_state.failure == sk.FAILURES.abrupt) == 100 - len(ys)
+
+
+def test_a_bounce_is_redone_where_nothing_else_is_stiff():
+    # With no noise to speak of, the particle falls on to the floor within a step.
+    model = Model(hazards.WALL, 1e5, 0, sigma=(1e-3, 0), steps=4)
+    ys, _ = ensemble(sk.SKROCK(), model, [0.01, 0], 20)
+    assert len(ys) == 20 and np.abs(ys[:, 0]).max() < 0.06
 
 
 def _assert_settles(cls, stiffness, other):

@@ -154,6 +154,19 @@ def test_a_density_that_is_nan_counts_as_outside():
     assert abs(means.mean() - 3) < 0.1 + 4 * means.std() / len(means) ** 0.5
 
 
+@pytest.mark.extended
+def test_a_constant_that_overflows_is_no_edge_of_the_support():
+    variances = jnp.geomspace(1, 100, 200)
+    normalizer = jnp.log(jnp.prod(1e3 * variances))
+    gaussian = lambda x: -(jnp.sum(x**2 / variances) + normalizer) / 2
+    options = dict(key=jr.key(0), dt=10.0, num_samples=1000, burn_in=50)
+    assert normalizer == jnp.inf
+    chain = sk.sample(gaussian, jnp.zeros(200), **options)
+    assert (chain.variance / variances).mean() == pytest.approx(1, abs=0.05)
+    cut = lambda x: gaussian(x) + jnp.where(x[0] > 20, 0, -jnp.inf)
+    assert sk.sample(cut, jnp.zeros(200), **options).failure == sk.FAILURES.left_domain
+
+
 def test_gradient_matches_finite_differences():
     @jax.jit
     @jax.value_and_grad

@@ -132,11 +132,12 @@ def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
     A solver that leaves transients to its damping counts it only in a divided step, or
     beside a sign of instability.
     """
-    (fall, length), damped = _secant(trial, at_start), trial.plan.damped
+    (fall, length, *pushes), damped = _secant(trial, at_start), trial.plan.damped
     least = jnp.where(damped, _RESOLVED, jnp.full_like(fall, STIFF))
     stiff = (trial.stiffness > least) | (fall > least * length)
     if trial.step.options.damps:
-        return stiff
+        # A piece that has moved against the drift at both ends has turned round inside.
+        return stiff | (jnp.maximum(*pushes) < 0)
     steeper_inside = fall > jnp.maximum(2 * trial.stiffness, STIFF) * length
     unstable = steeper_inside | _has_doubled_by_error(trial)
     return stiff & (damped | unstable | trial.step.damps)
@@ -153,9 +154,11 @@ def _has_doubled_by_error(trial: Trial) -> Flag:
 def _secant(trial: Trial, at_start: Y) -> list[Scalar]:
     """The h·ρ along the chord, as the slope's fall over the chord's length.
 
-    A saturating drift is steep only between the ends.
+    A saturating drift is steep only between the ends. The last two values are the slope
+    at each end, along the mean one.
     """
     units = tree.reciprocal(tolerance.scales(trial))
-    chord = trial.layout.scale(units, trial.chord)
-    fall = trial.layout.scale(units, tree.sub(at_start, trial.slope))
-    return tree.dots((fall, chord), (chord, chord))
+    vectors = trial.chord, trial.travel, at_start, trial.slope
+    chord, mean, first, last = (trial.layout.scale(units, x) for x in vectors)
+    fall = tree.sub(first, last)
+    return tree.dots((fall, chord), (chord, chord), (first, mean), (last, mean))
