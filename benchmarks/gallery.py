@@ -12,8 +12,10 @@ which a change to a model calls for.
 import argparse
 from collections.abc import Callable
 
+import diffrax
 import jax
 import jax.numpy as jnp
+import optimistix as optx
 from gallery_models import MODELS, references, report
 from gallery_models.runs import Solver, runner
 from tools.options import add_only
@@ -25,7 +27,13 @@ SOLVERS: dict[str, tuple[str, Callable[[], Solver]]] = {
     "skrock": ("`SKROCK()`", sk.SKROCK),
     "untapered": (report.UNTAPERED, lambda: sk.BalancedSKROCK(taper=None)),
     "balanced": (report.TAPERED, sk.BalancedSKROCK),
-    "implicit": ("Implicit Euler", lambda: None),
+    "core": (report.CORE, lambda: sk.BalancedSKROCK(sk.StageController(safeguards=()))),
+    "implicit": ("Implicit Euler", lambda: 1.0),
+    "trapezoid": ("Trapezoidal rule", lambda: 0.5),
+    "diffrax": (
+        "`diffrax.ImplicitEuler`",
+        lambda: diffrax.ImplicitEuler(optx.Newton(1e-6, 1e-6), root_find_max_steps=50),
+    ),
 }
 QUICK_MODELS = ("dimerisation", "heston")
 # In each a slow variable integrates a nonlinear function of fast ones.
@@ -62,7 +70,9 @@ def run_case(name: str, solvers: dict[str, Solver], quick: bool) -> report.Case:
     run = runner(model, model.paths // 10 if quick else model.paths)
     for label, solver in solvers.items():
         log(f"{name}: {label}")
-        case.runs[label] = run(solver)
+        # Diffrax's method is implicit in the noise too, which changes the equation.
+        takes = type(solver) is not diffrax.ImplicitEuler or model.is_additive
+        case.runs[label] = run(solver) if takes else None
     # No other model can use these programs, and together they fill the memory.
     jax.clear_caches()
     return case

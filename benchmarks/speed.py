@@ -1,69 +1,44 @@
-"""Times the stabilized solvers against their peers, at equal step and at equal error.
+"""Times the stabilized solvers against their peers.
 
-    python benchmarks/speed.py [--only PROBLEM ...] [--quick] [--output DIR]
-    python benchmarks/speed.py --timing
+    python benchmarks/speed.py [--only PROBLEM ...] [--quick]
+    python benchmarks/speed.py --timing [--only PROBLEM ...]
+    python benchmarks/speed.py --rkc
+    python benchmarks/speed.py --scaling
 
-Prints Markdown tables, and saves them with the error-against-time plots. The second
-form measures no error, and so gives no speed-up: it times the solvers at the equal
-step, beside the same methods written by hand.
+Each prints a Markdown table. The first races the solvers at equal error. The second
+times stage control against the same stages written by hand, and measures no error.
 """
 
 import argparse
-from pathlib import Path
 
 from tools.options import add_only
-from tools.timing import log
-from work_precision import report
-from work_precision.measurements import run_problem
-from work_precision.plots import save_plot
-from work_precision.problems import PROBLEMS, Problem
-
-
-def shrink(problem: Problem) -> None:
-    """Keeps the equal step and longer ones, on a few paths."""
-    problem.sweep = tuple(n for n in problem.sweep if n <= problem.steps)
-    problem.paths, problem.repeats = (min(problem.paths[0], 16),), 1
-    problem.extras = ()
+from work_precision.overheads import overheads
+from work_precision.problems import PROBLEMS
+from work_precision.races import races
+from work_precision.scaling import scaling
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_only(parser, "PROBLEM", PROBLEMS)
-    parser.add_argument(
-        "--quick",
-        action="store_true",
-        help="a rough, short run, of heat_100 unless --only is given",
-    )
-    parser.add_argument("--timing", action="store_true", help="no references or sweeps")
-    parser.add_argument("--output", type=Path, default=Path("output"), metavar="DIR")
+    parser.add_argument("--quick", action="store_true", help="one small problem")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--timing", action="store_true", help="what stage control costs")
+    mode.add_argument("--rkc", action="store_true", help="beside RKC, on an ODE")
+    mode.add_argument("--scaling", action="store_true", help="ten times the work")
     options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
+    if options.rkc:
+        # Only this study needs extensisq.
+        from work_precision.rkc import beside_rkc
 
-    timing = options.timing
-    budget = 0.01 if options.quick else 0.05 if timing else 0.125
-    file = options.output / ("speed_timing.md" if timing else "speed.md")
-    cases, sections = [], []
-    for name in options.only or (["heat_100"] if options.quick else PROBLEMS):
-        problem = PROBLEMS[name]()
-        if options.quick:
-            shrink(problem)
-        if timing:
-            problem.sweep = (problem.steps,)
-        found = run_problem(name, problem, budget, timing)
-        cases += found
-        sections += [report.case_table(case, timing) for case in found]
-        summaries = [report.overhead_table(cases)]
-        if not timing:
-            image = f"speed_{name}.png"
-            save_plot(found, options.output / image)
-            sections.append(f"![Error against time: {problem.title}]({image})")
-            summaries.append(report.speed_up_table(cases))
-        # After every problem, so that an interrupted run keeps what it has measured.
-        text = "\n\n".join(summaries + sections)
-        file.write_text(text + "\n", encoding="utf-8")
-
-    log(f"saved {file}")
-    print(text)
+        return beside_rkc(options.quick)
+    if options.scaling:
+        return scaling()
+    names = options.only or (["population"] if options.quick else PROBLEMS)
+    problems = (PROBLEMS[name]() for name in names)
+    if options.timing:
+        return overheads(problems)
+    races(problem for problem in problems if problem.peers)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,20 @@
-"""One training step of `examples/reaction_diffusion.py`, by each method at equal error.
+"""Races the training of two examples against other methods, in float32.
 
-    python benchmarks/training.py [--dimensions {1,2}] [--quick]
+    python benchmarks/training.py [--only {reaction,latent}] [--quick]
 
-The error is the RMS distance of the snapshots from those of fine Euler-Maruyama on the
-same Brownian path. SK-ROCK with `SlowTerm` sets it, at the example's steps. Each rival
-then takes the fewest steps, and the cheapest linear solve, that come within 10% of it.
-The time is that of the loss and its gradient, in float32.
+`reaction` times one gradient of `examples/reaction_diffusion.py`. The error is the RMS
+distance of the snapshots from those of fine Euler-Maruyama on the same Brownian path.
+SK-ROCK with `SlowTerm` sets it, at the example's steps. Each rival then takes the
+fewest steps that come within 10% of it.
+
+`latent` times 60 iterations of `examples/latent_sde.py`, with their compilation.
 """
 
 import argparse
 import functools as ft
+import itertools
 import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,17 +23,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import lineax as lx
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array
-from tools.implicit import implicit_step
+from tools.options import add_only
 from tools.tables import duration, print_table
 from tools.timing import fastest, race
 
 import diffrax_skrock as sk
+from examples import latent_sde
 from examples import reaction_diffusion as example
 from examples.reaction_diffusion import (
     DURATION,
@@ -47,7 +51,6 @@ MAX_STEPS = 4 * STEPS
 # Euler-Maruyama is stable up to h·ρ = 2. It is timed over this share of the interval.
 EULER_H_RHO = 1.99
 EULER_SHARE = 1 / 16
-TOLERANCES = (1e-4, 1e-3, 1e-2)
 # The implicit share θ of the diffusion.
 SCHEMES = {"IMEX Euler": 1.0, "IMEX Crank-Nicolson": 0.5}
 LEVELS = np.linspace(-0.3, 2.7, 2048)
@@ -128,51 +131,15 @@ def by_diffrax(
     return sol.ys, state.num_drift_evals + state.num_jvps
 
 
-def couplings(medium: Medium) -> list[tuple[Array, Array]]:
-    """Along each axis, a cell's conductance to the cell before and to the one after."""
-
-    def padded(c: Array, axis: int, walls: tuple[int, int]) -> Array:
-        return jnp.pad(c, [walls if a == axis else (0, 0) for a in range(c.ndim)])
-
-    return [
-        (padded(c, axis, (1, 0)), padded(c, axis, (0, 1)))
-        for axis, c in enumerate(medium.conductances)
-    ]
-
-
-class Tridiagonal(eqx.Module):
-    def __call__(self, medium: Medium, h: Array, b: Fields) -> Fields:
-        ((before, after),) = couplings(medium)
-        bands = -h * before, 1 + h * (before + after), -h * after
-        return jax.lax.linalg.tridiagonal_solve(*bands, b.T).T
-
-
-class ConjugateGradients(eqx.Module):
-    # Arrays, so that every setting shares one compilation.
-    tolerance: Array
-    jacobi: Array
-
-    def __call__(self, medium: Medium, h: Array, b: Fields) -> Fields:
-        rms = lambda x: jnp.sqrt(jnp.mean(x**2))
-        like = jax.ShapeDtypeStruct(b.shape, b.dtype)
-        operator = lambda fn: lx.FunctionLinearOperator(
-            fn, like, lx.positive_semidefinite_tag
-        )
-        diagonal = 1 + h * sum(before + after for before, after in couplings(medium))
-        weight = jnp.where(self.jacobi, diagonal.max() / diagonal, 1)
-        # At unit size, so that one tolerance suits the small cotangents too.
-        size = rms(b) + 1e-30
-        solution = lx.linear_solve(
-            operator(lambda u: u - h * medium.diffuse(u)),
-            b / size,
-            lx.CG(0, self.tolerance, rms, stabilise_every=None, max_steps=2000),
-            options={"y0": b / size, "preconditioner": operator(lambda r: weight * r)},
-        )
-        return size * solution.value
+def invert(medium: Medium, h: Array, b: Fields) -> Fields:
+    """(I − h diffuse)⁻¹ b, which on a line is tridiagonal."""
+    (c,) = medium.conductances
+    before, after = jnp.pad(c, (1, 0)), jnp.pad(c, (0, 1))
+    bands = -h * before, 1 + h * (before + after), -h * after
+    return jax.lax.linalg.tridiagonal_solve(*bands, b.T).T
 
 
 def by_imex(
-    invert: Tridiagonal | ConjugateGradients,
     theta: Array,
     recompute: bool,
     reaction: Reaction,
@@ -184,8 +151,8 @@ def by_imex(
     react = lambda u: reaction(u)
     react = jax.checkpoint(react, prevent_cse=False) if recompute else react
 
-    def solve_linear(_: Fields, h: Array, b: Fields) -> Fields:
-        # The backward pass is then one more solve, with a warm start of its own.
+    def solve_linear(h: Array, b: Fields) -> Fields:
+        # The backward pass is then one more solve.
         operator = lambda u: u - h * medium.diffuse(u)
         solve = lambda _, b: invert(medium, h, b)
         return jax.lax.custom_linear_solve(operator, b, solve, symmetric=True)
@@ -193,9 +160,7 @@ def by_imex(
     def step(u: Fields, t: Array) -> tuple[Fields, Fields]:
         explicit = react(u) + (1 - theta) * medium.diffuse(u)
         kick = h * explicit + medium.kick(path.evaluate(t, t + h))
-        # From zero, the linear solve is for the state, to which its tolerance refers.
-        zero = jnp.zeros_like(u)
-        u = implicit_step(medium.diffuse, solve_linear, theta * h, u, kick, guess=zero)
+        u = solve_linear(theta * h, u + kick)
         return u, u
 
     every = steps // SNAPSHOTS
@@ -286,16 +251,11 @@ class Contest:
         entry = entry._replace(steps=math.ceil(steps), evaluations=math.ceil(steps))
         self.entries.append(entry._replace(error=self.error(whole), share=EULER_SHARE))
 
-    def enter_imex(self, variants: dict[str, tuple[Callable, bool]]) -> None:
-        """Each variant is a linear solver and `recompute`, the most accurate first."""
+    def enter_imex(self) -> None:
+        """Storing the network's activations or recomputing them, as is faster."""
         for scheme, theta in SCHEMES.items():
-            methods = [
-                (
-                    f"{scheme}, {name}",
-                    eqx.Partial(by_imex, invert, np.array(theta), redo),
-                )
-                for name, (invert, redo) in variants.items()
-            ]
+            method = ft.partial(eqx.Partial, by_imex, np.array(theta))
+            methods = [(scheme, method(True)), (f"{scheme}, stored", method(False))]
             first = self.fewest_steps(*methods[0])
             others = [self.trial(*method, first.steps) for method in methods[1:]]
             accurate = [first, *filter(self.passes, others)]
@@ -332,47 +292,45 @@ def skrock(reaction_term: type[diffrax.ODETerm]) -> eqx.Partial:
     return eqx.Partial(by_diffrax, sk.SKROCK(), reaction_term, adjoint, most, DURATION)
 
 
-def on_a_line(reaction: Reaction, sizes: example.Sizes) -> None:
-    contest = Contest(reaction, make_problem(Medium(sizes.points), sizes.batch))
+def reaction_diffusion(quick: bool) -> None:
+    sizes = example.QUICK if quick else example.Sizes()
+    problem = make_problem(Medium(sizes.points), sizes.batch)
+    contest = Contest(fitted_network(sizes.width), problem)
     contest.enter_plain()
     contest.enter_euler()
-    contest.enter_imex(
-        {
-            "tridiagonal": (Tridiagonal(), True),
-            "tridiagonal, stored activations": (Tridiagonal(), False),
-        }
-    )
+    contest.enter_imex()
     contest.report(f"{sizes.points} points, batch {sizes.batch}")
 
 
-def on_a_square(reaction: Reaction, points: int) -> None:
-    # Stored activations would take gigabytes here.
-    variants = {
-        f"{'Jacobi ' * jacobi}CG to {tolerance:.0e}": (
-            ConjugateGradients(jnp.asarray(tolerance), jnp.asarray(jacobi)),
-            True,
-        )
-        for tolerance in TOLERANCES
-        for jacobi in (False, True)
-    }
-    # The second is as stiff as the first would be on a grid four times as fine.
-    for diffusivity in (0.02, 0.32):
-        contest = Contest(reaction, make_problem(Medium(points, 2, diffusivity), 1))
-        contest.enter_imex(variants)
-        contest.report(f"{points}² points, D up to {diffusivity}")
+def latent(quick: bool) -> None:
+    """Both are judged alike: on new data, by fine Euler-Maruyama, off the clock."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    data = latent_sde.make_data(jr.split(jr.key(0), 512))
+    held_out = latent_sde.make_data(jr.split(jr.key(3), 64)), jr.split(jr.key(4), 64)
+
+    def row(method: latent_sde.Method) -> list:
+        laps, began = [], time.perf_counter()
+        training = latent_sde.train(data, method, 300)
+        for model, out in itertools.islice(training, 2 if quick else 60):
+            jax.block_until_ready((model, out))
+            laps.append(time.perf_counter() - began)
+            began = time.perf_counter()
+        elbo = latent_sde.bound(model, *held_out, latent_sde.FINE_EULER).elbo
+        times = map(duration, (laps[0], np.median(laps[1:]), sum(laps)))
+        return [type(method.solver).__name__, method.steps, *times, f"{elbo:.1f}"]
+
+    header = ["Solver", "Steps", "First iteration", "Median", "All", "ELBO"]
+    print_table(header, map(row, (latent_sde.BALANCED, latent_sde.STABLE_EULER)))
 
 
 def main() -> None:
+    studies = {"reaction": reaction_diffusion, "latent": latent}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--dimensions", type=int, choices=(1, 2), help="default: both")
+    add_only(parser, "STUDY", studies)
     parser.add_argument("--quick", action="store_true", help="a tiny smoke run")
     options = parser.parse_args()
-    sizes = example.QUICK if options.quick else example.Sizes()
-    reaction = fitted_network(sizes.width)
-    if options.dimensions != 2:
-        on_a_line(reaction, sizes)
-    if options.dimensions != 1:
-        on_a_square(reaction, 16 if options.quick else 128)
+    for name in options.only or studies:
+        studies[name](options.quick)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Trains a stiff latent SDE by its evidence lower bound (ELBO).
 
-    python examples/latent_sde.py [--race [ELBO]] [--quick] [--output DIR]
+    python examples/latent_sde.py [--quick] [--output DIR]
 
 A hidden x has an unknown drift f. Four fast, noisy sensors z follow it, and are
 measured at irregular times:
@@ -13,7 +13,6 @@ Girsanov's theorem gives the KL divergence between the two as E ∫ u²/2 dt.
 
 import argparse
 import math
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -28,7 +27,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from matplotlib.figure import Figure
-from tqdm import tqdm, trange
+from tqdm import trange
 
 import diffrax_skrock as sk
 
@@ -52,7 +51,9 @@ def euler(h_rho: float) -> Method:
 
 
 # The loss depends on the spread of the fast variables, which `SKROCK` would lose.
-BALANCED = Method(sk.BalancedSKROCK(), 32, sk.ReversibleAdjoint())
+# The model has no wall, pole or oscillation, and compiles sooner without safeguards.
+CORE = sk.StageController(safeguards=())
+BALANCED = Method(sk.BalancedSKROCK(CORE), 32, sk.ReversibleAdjoint())
 # Euler-Maruyama is stable for h·ρ < 2, and accurate only far below that.
 STABLE_EULER, FINE_EULER = euler(1.8), euler(0.2)
 
@@ -182,28 +183,6 @@ def train(
         yield model, out
 
 
-def race(data: Series, target: float, iterations: int) -> None:
-    """Both are judged alike: on new data, by fine Euler-Maruyama, off the clock."""
-    jax.config.update("jax_enable_compilation_cache", False)
-    held_out, keys = make_data(jr.split(jr.key(3), 64)), jr.split(jr.key(4), 64)
-    for method in (BALANCED, STABLE_EULER):
-        laps, began = [], time.perf_counter()
-        for model, _ in train(data, method, iterations):
-            laps.append(time.perf_counter() - began)
-            if len(laps) % 20 == 0 or len(laps) == iterations:
-                elbo = bound(model, held_out, keys, FINE_EULER).elbo
-                tqdm.write(f"{len(laps):5} iterations, {sum(laps):.0f} s: {elbo:.1f}")
-                if elbo >= target:
-                    break
-            began = time.perf_counter()
-        print(
-            f"{type(method.solver).__name__}, {method.steps:,} steps: ELBO {elbo:.1f}, "
-            f"{'at or above' if elbo >= target else 'short of'} {target:g}, after "
-            f"{len(laps)} iterations and {sum(laps):.0f} s, of which the first "
-            f"iteration and its compilation took {laps[0]:.0f} s"
-        )
-
-
 def plot(model: Model, data: Series, elbos: list[Array], file: Path) -> None:
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     paths, drift, history = figure.subplots(1, 3)
@@ -229,22 +208,12 @@ def plot(model: Model, data: Series, elbos: list[Array], file: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--race",
-        nargs="?",
-        const=-40.0,
-        type=float,
-        metavar="ELBO",
-        help="time the training up to this ELBO (default: %(const)s), beside Euler's",
-    )
     parser.add_argument("--quick", action="store_true", help="a tiny smoke run")
     parser.add_argument("--output", type=Path, default=Path("output"), metavar="DIR")
     options = parser.parse_args()
     count, iterations = (BATCH, 2) if options.quick else (512, 300)
 
     data = make_data(jr.split(jr.key(0), count))
-    if options.race is not None:
-        return race(data, options.race, iterations)
     models, bounds = zip(*train(data, BALANCED, iterations))
     elbos = [out.elbo for out in bounds]
     print(f"ELBO: from {elbos[0]:.1f} to {np.mean(elbos[-20:]):.1f}")

@@ -60,6 +60,11 @@ class Model:
             return lx.DiagonalLinearOperator(self.noise(y, ones))
         return jax.jacfwd(self.noise, argnums=1)(y, ones)
 
+    @property
+    def is_additive(self) -> bool:
+        y, ones = jnp.array(self.y0, float), jnp.ones(self.noise_shape)
+        return bool(jnp.allclose(self.noise(y, ones), self.noise(1.1 * y + 0.1, ones)))
+
     def terms(self, key: PRNGKeyArray, dt: ArrayLike) -> diffrax.AbstractTerm:
         drift = lambda t, y, args: self.drift(y)
         diffusion = lambda t, y, args: self.diffusion(y)

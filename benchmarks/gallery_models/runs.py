@@ -1,5 +1,6 @@
 """Runs solvers on many paths of a model."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -11,13 +12,14 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from tools.implicit import implicit_step, solve_dense, solve_tridiagonal
+from tools.implicit import solve_dense, solve_tridiagonal, theta_step
 
 from .estimates import Estimates, estimate
 from .model import Model
 
-# `None` stands for implicit Euler.
-Solver = diffrax.AbstractSolver | None
+# A number is the θ of a hand-written method: 1 for implicit Euler, and 1/2 for the
+# trapezoidal rule.
+Solver = diffrax.AbstractSolver | float
 
 # Paths to a `vmap`.
 _BATCH = 500
@@ -29,11 +31,13 @@ class Run(NamedTuple):
     estimates: Estimates | None
     failed: int
     paths: int
-    # Drift evaluations and JVPs a step, on those paths. Implicit Euler's are NaN.
+    # Drift evaluations and JVPs a step, on those paths. An implicit method's are NaN.
     work: float
+    # Of the fastest batch.
+    seconds: float
 
 
-def _stabilized(
+def _in_diffrax(
     solver: diffrax.AbstractSolver, model: Model, key: PRNGKeyArray
 ) -> tuple[Array, Array]:
     sol = diffrax.diffeqsolve(
@@ -47,10 +51,11 @@ def _stabilized(
         throw=False,
     )
     y = jnp.where(sol.result == diffrax.RESULTS.successful, sol.ys[0], jnp.nan)
-    return y, sol.solver_state.num_drift_evals + sol.solver_state.num_jvps
+    state = sol.solver_state
+    return y, jnp.nan if state is None else state.num_drift_evals + state.num_jvps
 
 
-def _implicit_euler(model: Model, path: diffrax.AbstractPath) -> Array:
+def _by_hand(theta: float, model: Model, path: diffrax.AbstractPath) -> Array:
     solve = partial(
         solve_tridiagonal if model.tridiagonal else solve_dense, model.drift
     )
@@ -58,8 +63,8 @@ def _implicit_euler(model: Model, path: diffrax.AbstractPath) -> Array:
     def step(n: Array, y: Array) -> Array:
         h = model.dt
         kick = model.noise(y, path.evaluate(n * h, (n + 1) * h))
-        return implicit_step(
-            model.drift, solve, h, y, kick, tolerance=_NEWTON_TOLERANCE
+        return theta_step(
+            model.drift, solve, theta, h, y, kick, tolerance=_NEWTON_TOLERANCE
         )
 
     return jax.lax.fori_loop(0, model.steps, step, jnp.array(model.y0, float))
@@ -73,13 +78,18 @@ def runner(model: Model, paths: int) -> Callable[[Solver], Run]:
     def batch(solver: Solver, index: Array) -> tuple[Array, Array]:
         # Every solver gets the same Brownian paths.
         key = jr.fold_in(jr.key(0), index)
-        if solver is None:
-            return _implicit_euler(model, model.path(key, model.dt)), jnp.array(jnp.nan)
-        return _stabilized(solver, model, key)
+        if isinstance(solver, float):
+            y, work = _by_hand(solver, model, model.path(key, model.dt)), jnp.nan
+        else:
+            y, work = _in_diffrax(solver, model, key)
+        return y, jnp.asarray(work)
 
     def run(solver: Solver) -> Run:
-        firsts = range(0, paths, _BATCH)
-        outputs = [batch(solver, first + np.arange(_BATCH)) for first in firsts]
+        outputs, clock = [], [time.perf_counter()]
+        # The first batch includes the compilation, so there are at least two.
+        for first in range(0, max(paths, 2 * _BATCH), _BATCH):
+            outputs.append(jax.device_get(batch(solver, first + np.arange(_BATCH))))
+            clock.append(time.perf_counter())
         y, work = map(np.concatenate, zip(*outputs))
         solved = np.isfinite(y).all(axis=1)
         usable = solved.sum() > 1
@@ -88,6 +98,7 @@ def runner(model: Model, paths: int) -> Callable[[Solver], Run]:
             failed=int((~solved).sum()),
             paths=len(y),
             work=work[solved].mean() / model.steps if usable else np.nan,
+            seconds=np.diff(clock).min(),
         )
 
     return run

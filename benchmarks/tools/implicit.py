@@ -13,29 +13,29 @@ LinearSolve = Callable[[Array, ArrayLike, Array], Array]
 _MAX_ITERATIONS = 50
 
 
-def implicit_step(
+def theta_step(
     drift: Drift,
     solve_linear: LinearSolve,
+    theta: ArrayLike,
     h: ArrayLike,
     y: Array,
     kick: Array,
     *,
-    guess: Array | None = None,
     tolerance: float | None = None,
 ) -> Array:
-    """Solves x = y + h drift(x) + kick, from `guess` or else from `y`.
+    """Solves x = y + h (θ drift(x) + (1 − θ) drift(y)) + kick.
 
-    With no `tolerance` it takes one iteration, which already keeps Euler's order. With
-    one it iterates, and gives NaN if it does not converge.
+    That is implicit Euler for θ = 1, and the trapezoidal rule for θ = 1/2. With no
+    `tolerance` it takes one iteration, which already keeps the order. With one it
+    iterates, and gives NaN if it does not converge.
     """
+    slope = drift(y)
+    if tolerance is None:
+        return y + solve_linear(y, theta * h, h * slope + kick)
 
     def update(x: Array) -> Array:
-        residual = h * drift(x) + kick
-        return solve_linear(x, h, residual if x is y else residual + (y - x))
-
-    start = y if guess is None else guess
-    if tolerance is None:
-        return start + update(start)
+        mean = theta * drift(x) + (1 - theta) * slope
+        return solve_linear(x, theta * h, h * mean + kick + (y - x))
 
     def iterate(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         x, _, count = carry
@@ -43,7 +43,7 @@ def implicit_step(
         return x + dx, jnp.max(jnp.abs(dx) / (1 + jnp.abs(x))), count + 1
 
     unfinished = lambda carry: (carry[1] > tolerance) & (carry[2] < _MAX_ITERATIONS)
-    x, change, _ = jax.lax.while_loop(unfinished, iterate, (start, jnp.inf, 0))
+    x, change, _ = jax.lax.while_loop(unfinished, iterate, (y, jnp.inf, 0))
     return jnp.where(change <= tolerance, x, jnp.nan)
 
 

@@ -1,1 +1,1 @@
-"""Error against time: the problems, contenders, tables and plots of `speed.py`."""
+"""The problems, the contenders and the studies of `speed.py`."""

@@ -1,24 +1,27 @@
 """The solvers under test. Each integrates one path of a `Problem` over a `Run`."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import lineax as lx
+import numpy as np
+import optimistix as optx
 from jaxtyping import Array, PRNGKeyArray
-from tools.implicit import implicit_step
+from tools.implicit import theta_step
 
 import diffrax_skrock as sk
 
-from . import scans
-from .problems import SAFEGUARDS, Problem
+from .problems import Problem
 
 
 class Run(NamedTuple):
-    """Everything here is traced, so one compilation serves a sweep of steps."""
+    """Everything here is traced, so one compilation serves a sweep."""
 
     y0: Array
     dt: Array
@@ -26,168 +29,132 @@ class Run(NamedTuple):
     # The Brownian path's cell: `dt` to be timed, and the reference's step to share its
     # path. With `None`, a hand-written loop draws for itself and skips the path's cost.
     cell: Array | None
+    # Of an iterative linear solve, as a share of the right-hand side.
+    tolerance: Array
 
-
-# The final state, and the stages of the last step (0 for a method that has none).
-Result = tuple[Array, Array | int]
-# All steps of the sweep, the equal step alone, or from the stable step down.
-Steps = Literal["sweep", "equal", "stable"]
+    @staticmethod
+    def of(problem: Problem, steps: int, cells: int | None, tolerance=0.01) -> "Run":
+        cell = None if cells is None else jnp.float32(problem.t1 / cells)
+        y0, dt = jnp.asarray(problem.y0, jnp.float32), jnp.float32(problem.t1 / steps)
+        return Run(y0, dt, jnp.int32(steps), cell, jnp.float32(tolerance))
 
 
 class Contender(NamedTuple):
     label: str
-    solve: Callable[[Problem, Run, PRNGKeyArray], Result]
-    steps: Steps
+    # The final state, which is NaN if the solve failed.
+    solve: Callable[[Problem, Run, PRNGKeyArray], Array]
     hand_written: bool = False
-    # Whether it can follow the reference's path, so that it has an error.
-    has_error: bool = True
+    # Whether it reads `Run.tolerance` on a problem that `iterates`.
+    tuned: bool = False
+
+    def ensemble(self, problem: Problem, run: Run, keys: PRNGKeyArray) -> Array:
+        solve = partial(self.solve, problem, run)
+        return solve(keys[0])[None] if len(keys) == 1 else jax.vmap(solve)(keys)
 
 
-def _grid_path(problem: Problem, run: Run, key: PRNGKeyArray) -> sk.GridBrownianPath:
+def _path(problem: Problem, run: Run, key: PRNGKeyArray) -> sk.GridBrownianPath:
     return sk.GridBrownianPath(0.0, problem.t1, run.cell, problem.noise_shape, key)
 
 
-def _tree_path(problem: Problem, run: Run, key: PRNGKeyArray) -> diffrax.AbstractPath:
-    # The coarsest tolerance that still resolves every step.
-    tol = problem.dt / 2
-    return diffrax.VirtualBrownianTree(0.0, problem.t1, tol, problem.noise_shape, key)
+def in_diffrax(
+    label: str, make: Callable[[Problem, Run], diffrax.AbstractSolver]
+) -> Contender:
+    def solve(problem: Problem, run: Run, key: PRNGKeyArray) -> Array:
+        drift = lambda t, y, args: problem.drift(y)
+        diffusion = lambda t, y, args: problem.diffusion(y)
+        terms = sk.SDETerm(drift, diffusion, _path(problem, run, key))
+        times, options = (0.0, run.steps * run.dt, run.dt), dict(max_steps=None)
+        sol = diffrax.diffeqsolve(
+            terms, make(problem, run), *times, run.y0, throw=False, **options
+        )
+        return jnp.where(sol.result == diffrax.RESULTS.successful, sol.ys[0], jnp.nan)
+
+    return Contender(label, solve)
 
 
-def _with_diffrax(
-    make_solver: Callable[[Problem], diffrax.AbstractSolver],
-    problem: Problem,
-    run: Run,
-    key: PRNGKeyArray,
-    make_path: Callable = _grid_path,
-) -> Result:
-    drift = lambda t, y, args: problem.drift(y)
-    diffusion = lambda t, y, args: problem.diffusion(y)
-    sol = diffrax.diffeqsolve(
-        sk.SDETerm(drift, diffusion, make_path(problem, run, key)),
-        make_solver(problem),
-        0.0,
-        run.steps * run.dt,
-        run.dt,
-        run.y0,
-        saveat=diffrax.SaveAt(t1=True, solver_state=True),
-        max_steps=None,
-        throw=False,
-    )
-    y1 = jnp.where(sol.result == diffrax.RESULTS.successful, sol.ys[0], jnp.nan)
-    return y1, getattr(sol.solver_state, "stages", 0)
+def ours(label: str, solver: diffrax.AbstractSolver) -> Contender:
+    return in_diffrax(label, lambda problem, run: solver)
 
 
-def _increment(problem: Problem, run: Run, key: PRNGKeyArray, n: Array) -> Array:
-    if run.cell is None:
-        return jnp.sqrt(run.dt) * jr.normal(jr.fold_in(key, n), problem.noise_shape)
-    return _grid_path(problem, run, key).evaluate(n * run.dt, (n + 1) * run.dt)
+def by_hand(label: str, theta: float, linear: str) -> Contender:
+    """The θ-method with one Newton iteration, by the problem's `linear` solve."""
+
+    def solve(problem: Problem, run: Run, key: PRNGKeyArray) -> Array:
+        def step(n: Array, y: Array) -> Array:
+            if run.cell is None:
+                dw = jr.normal(jr.fold_in(key, n), problem.noise_shape) * run.dt**0.5
+            else:
+                dw = _path(problem, run, key).evaluate(n * run.dt, (n + 1) * run.dt)
+            invert = partial(getattr(problem, linear), tolerance=run.tolerance)
+            kick = problem.noise(y, dw)
+            return theta_step(problem.drift, invert, theta, run.dt, y, kick)
+
+        return jax.lax.fori_loop(0, run.steps, step, run.y0)
+
+    return Contender(label, solve, hand_written=True, tuned=linear == "solve_linear")
 
 
-def _implicit(method: str, problem: Problem, run: Run, key: PRNGKeyArray) -> Result:
-    def step(n: Array, y: Array) -> Array:
-        kick = problem.noise(y, _increment(problem, run, key, n))
-        return implicit_step(problem.drift, getattr(problem, method), run.dt, y, kick)
-
-    return jax.lax.fori_loop(0, run.steps, step, run.y0), 0
-
-
-def _scan(lagged: bool, problem: Problem, run: Run, key: PRNGKeyArray) -> Result:
-    def step(y: Array, n: Array) -> tuple[Array, None]:
-        kick = problem.noise(y, _increment(problem, run, key, n))
-        return scans.skrock_step(problem, run.dt, y, kick, lagged), None
-
-    y1, _ = jax.lax.scan(step, run.y0, jnp.arange(problem.steps))
-    return y1, scans.least_stages(problem)
+def _implicit_euler(finder: type, problem: Problem, run: Run) -> diffrax.ImplicitEuler:
+    linear, accuracy = lx.LU(), problem.tolerance
+    if problem.iterates:
+        linear = lx.BiCGStab(0, run.tolerance * run.dt, norm=optx.rms_norm)
+    root_finder = finder(accuracy, accuracy, optx.rms_norm, linear)
+    return diffrax.ImplicitEuler(root_finder=root_finder, root_find_max_steps=20)
 
 
-class _Unchecked(diffrax.Euler):
-    """The same step as a solver, which sets Diffrax's cost apart from the package's."""
+def _chebyshev(s: int) -> tuple[float, float, np.ndarray]:
+    """ω0, ω1 and T_0(ω0) ... T_s(ω0), at the damping of `SKROCK()`."""
+    w0 = 1 + 0.05 / s**2
+    theta = np.arccosh(w0)
+    w1 = np.sinh(theta) / (s * np.tanh(s * theta))
+    return w0, w1, np.cosh(theta * np.arange(s + 1))
+
+
+def least_stages(problem: Problem) -> int:
+    """The fewest stages of SK-ROCK that are stable at the problem's own step."""
+    need = problem.radius * problem.t1 / problem.steps
+    return next(s for s in itertools.count(1) if 2 / _chebyshev(s)[1] >= need)
+
+
+class Unchecked(diffrax.Euler):
+    """SK-ROCK by hand: told s, with a table of coefficients, and checking nothing."""
 
     problem: Problem
 
     def step(self, terms, t0, t1, y0, args, solver_state, made_jump) -> tuple:
-        noise = terms.terms[1]
+        noise, h, drift = terms.terms[1], t1 - t0, self.problem.drift
         kick = noise.vf_prod(t0, y0, args, noise.contr(t0, t1))
-        y1 = scans.skrock_step(self.problem, t1 - t0, y0, kick, lagged=True)
-        return y1, None, dict(y0=y0, y1=y1), None, diffrax.RESULTS.successful
+        s = least_stages(self.problem)
+        w0, w1, t = _chebyshev(s)
+        table = jnp.asarray(np.stack([2 * w1 * t[1:-1] / t[2:], t[:-2] / t[2:]], 1))
+
+        # The loop carries the stage before the last, so that XLA updates it in place.
+        def stage(carry: tuple[Array, Array], row: Array) -> tuple[tuple, None]:
+            k = carry[0] + carry[1]
+            return (k, row[0] * h * drift(k) + row[1] * carry[1]), None
+
+        d = w1 / w0 * (h * drift(y0 + s * w1 / 2 * kick) + s * kick)
+        (k, d), _ = jax.lax.scan(stage, (y0, d), table)
+        return k + d, None, dict(y0=y0, y1=k + d), None, diffrax.RESULTS.successful
 
 
-def _floor(problem: Problem, run: Run, key: PRNGKeyArray) -> Result:
-    return _with_diffrax(_Unchecked, problem, run, key)[0], scans.least_stages(problem)
-
-
-def _solver(
-    label: str, make: Callable[[Problem], diffrax.AbstractSolver], steps: Steps
-) -> Contender:
-    return Contender(label, partial(_with_diffrax, make), steps)
-
-
-def _loop(label: str, solve: Callable[..., Result], steps: Steps) -> Contender:
-    return Contender(label, solve, steps, hand_written=True)
-
-
-def _guarded(*names: str, steps: Steps = "equal", shared: bool = False) -> Contender:
-    label = f"`SKROCK`, with `safeguards={names}`" + " and `shared=True`" * shared
-    stages = sk.StageController(safeguards=names, shared=shared)
-    return _solver(label, lambda _: sk.SKROCK(stages=stages), steps)
-
-
-REFERENCE = Contender("Reference", partial(_implicit, "solve_reference"), "sweep")
+CORE = sk.StageController(safeguards=())
+REFERENCE = by_hand("Reference", 1, "solve_reference")
 CONTENDERS = {
-    "skrock": _solver("`SKROCK()`", lambda _: sk.SKROCK(), "sweep"),
-    "core": _guarded(steps="sweep"),
-    **{name: _guarded(name) for name in SAFEGUARDS},
-    "integer": _solver(
-        "`SKROCK`, given s", lambda p: sk.SKROCK(stages=scans.least_stages(p)), "equal"
-    ),
-    "bound": _solver(
-        "`SKROCK`, given ρ",
-        lambda p: sk.SKROCK(stages=sk.StageController(p.radius)),
-        "equal",
-    ),
-    "shared": _solver(
-        "`SKROCK`, with `shared=True`",
-        lambda _: sk.SKROCK(stages=sk.StageController(shared=True)),
-        "equal",
-    ),
-    "shared_core": _guarded(shared=True),
-    "tree": Contender(
-        "`SKROCK()` on `VirtualBrownianTree`",
-        partial(_with_diffrax, lambda _: sk.SKROCK(), make_path=_tree_path),
-        "equal",
-        has_error=False,
-    ),
-    "balanced": _solver("`BalancedSKROCK()`", lambda _: sk.BalancedSKROCK(), "sweep"),
-    "untapered": _solver(
-        "`BalancedSKROCK(taper=None)`", lambda _: sk.BalancedSKROCK(taper=None), "sweep"
-    ),
-    "srock": _solver("`SROCK()`", lambda _: sk.SROCK(), "sweep"),
-    "scan": _loop("Hand-written scan", partial(_scan, False), "equal"),
-    "lagged": _loop("Hand-written scan, in place", partial(_scan, True), "equal"),
-    "tapered_scan": _loop(
-        "Hand-written scan of the tapered pieces",
-        lambda problem, run, key: (scans.tapered(problem, run.y0, key), 0),
-        "equal",
-    ),
-    "floor": Contender("The same step in `diffeqsolve`", _floor, "equal"),
-    "implicit": _loop("Implicit Euler", partial(_implicit, "solve_linear"), "sweep"),
-    "fft": _loop(
-        "Semi-implicit Euler by FFT", partial(_implicit, "solve_fft"), "sweep"
-    ),
-    "euler": _solver("`diffrax.Euler()`", lambda _: diffrax.Euler(), "stable"),
+    "core": ours("The core", sk.SKROCK(stages=CORE)),
+    "skrock": ours("`SKROCK()`", sk.SKROCK()),
+    "balanced_core": ours("Untapered, the core", sk.BalancedSKROCK(CORE, taper=None)),
+    "balanced": ours("`BalancedSKROCK()`", sk.BalancedSKROCK()),
+    "euler": ours("`diffrax.Euler`", diffrax.Euler()),
+    "implicit": by_hand("Implicit Euler", 1, "solve_linear"),
+    "trapezoid": by_hand("Trapezoidal rule", 0.5, "solve_linear"),
+    "implicit_fft": by_hand("Implicit Euler by FFT", 1, "solve_fft"),
+    "trapezoid_fft": by_hand("Trapezoidal rule by FFT", 0.5, "solve_fft"),
+    **{
+        finder.__name__.lower(): in_diffrax(
+            f"`diffrax.ImplicitEuler`, `{finder.__name__}`",
+            partial(_implicit_euler, finder),
+        )._replace(tuned=True)
+        for finder in (optx.Newton, optx.Chord)
+    },
 }
-# These run on every problem, beside its own `extras`.
-EVERYWHERE = {
-    "skrock",
-    "core",
-    "integer",
-    "bound",
-    "scan",
-    "lagged",
-    "floor",
-    "implicit",
-    "euler",
-}
-# These make up the ratios that need no error.
-TIMED = EVERYWHERE - {"implicit"} | {"balanced", "tapered_scan"}
-TIMED |= {"shared", "shared_core", *SAFEGUARDS}

@@ -12,7 +12,11 @@ from jaxtyping import Array
 import diffrax_skrock as sk
 from examples.models import heat
 
-SAFEGUARDS = sk.StageController().safeguards
+_EACH_ALONE = {x: dict(safeguards=[x]) for x in sk.StageController().safeguards}
+_IMPLICIT = "implicit", "trapezoid"
+# `diffrax.ImplicitEuler` is implicit in the noise too, and so converges to the Itô
+# solution only if that is additive.
+_DIFFRAX = "newton", "chord"
 
 
 class Problem(abc.ABC):
@@ -24,21 +28,23 @@ class Problem(abc.ABC):
     noise_shape: tuple[int, ...]
     # The largest spectral radius of the drift's Jacobian along the solution.
     radius: float
-    # Numbers of steps: at equal step, in the sweep, and of the reference.
+    # Numbers of steps: for `--timing`, in a race, and of the reference.
     steps: int
     sweep: tuple[int, ...]
     reference_steps: int
-    # The error at which the contenders are compared.
+    # The error at which the contenders are compared, over `repeats` ensembles.
     tolerance: float
-    # Ensemble sizes. Errors come from `repeats` solves at the first of them.
-    paths: tuple[int, ...] = (1,)
+    paths: int = 1
     repeats: int = 1
-    # Contenders beyond those that run everywhere, for the first ensemble size.
-    extras: tuple[str, ...] = ()
+    # The contenders of a race, besides Euler. A problem with no peers is only timed.
+    ours: tuple[str, ...] = ("core", "skrock")
+    peers: tuple[str, ...] = _IMPLICIT
+    # Whether `solve_linear` is by conjugate gradients.
+    iterates: bool = False
+    # Further options of `StageController` to time.
+    variants: dict[str, dict] = {}
     # The exact value of `statistic`, if the error is weak and needs no reference run.
     exact: float | None = None
-    # The error of `euler_steps` explicit steps, if they are too many to run.
-    euler_error: float | None = None
 
     @abc.abstractmethod
     def drift(self, y: Array) -> Array: ...
@@ -51,19 +57,15 @@ class Problem(abc.ABC):
         return lx.DiagonalLinearOperator(self.noise(y, jnp.ones_like(y)))
 
     @abc.abstractmethod
-    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+    def solve_linear(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         """(I − h drift′(y))⁻¹ b."""
 
-    def solve_reference(self, y: Array, h: Array, b: Array) -> Array:
+    def solve_reference(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         """`solve_linear` for the reference, whose tiny steps may allow less work."""
-        return self.solve_linear(y, h, b)
+        return self.solve_linear(y, h, b, tolerance)
 
     def statistic(self, ys: np.ndarray) -> float:
         raise NotImplementedError
-
-    @property
-    def dt(self) -> float:
-        return self.t1 / self.steps
 
     @property
     def euler_steps(self) -> int:
@@ -77,19 +79,13 @@ def _solve(
     return lx.linear_solve(operator, b, solver, throw=False).value
 
 
-def _conjugate_gradients(apply: Callable[[Array], Array], b: Array) -> Array:
-    # Lineax's CG takes an eigenvalue below 200 eps × size for a breakdown, which in
-    # float32 is any below 6 at 512². Scaling the operator clears that.
-    scale = 16
-    operator = lx.FunctionLinearOperator(
-        lambda v: scale * apply(v),
-        jax.ShapeDtypeStruct(b.shape, b.dtype),
-        lx.positive_semidefinite_tag,
-    )
-    # A residual of 3% of |b| halves the iterations. Looser, it dominates the error.
-    rms = lambda x: jnp.sqrt(jnp.mean(x * x))
-    solver = lx.CG(rtol=0, atol=0.03, norm=rms, stabilise_every=None)
-    return scale * rms(b) * _solve(operator, b / rms(b), solver)
+def _conjugate_gradients(
+    apply: Callable[[Array], Array], diagonal: Array | None, b: Array, tolerance: Array
+) -> Array:
+    """With Jacobi's preconditioner, unless the `diagonal` is too even to help."""
+    inverse = None if diagonal is None else 1 / diagonal
+    jacobi = None if inverse is None else lambda r: inverse * r
+    return jax.scipy.sparse.linalg.cg(apply, b, tol=tolerance, M=jacobi, maxiter=500)[0]
 
 
 def _inverse_2x2(a: Array, b: Array, c: Array, d: Array, rhs: Array) -> Array:
@@ -102,12 +98,10 @@ class Heat(Problem):
     """The paper's du = u_xx dt + u dW, with space-time white noise."""
 
     n = 100
-    title = f"Heat equation, N = {n}"
+    title = "Heat equation, 1 path"
     y0, noise_shape, radius = heat.start(n), (n,), heat.spectral_radius(n)
-    t1, steps, sweep, reference_steps = 1.0, 50, (20, 50, 200, 1000), 44_000
-    tolerance = 0.1
-    paths, repeats = (1, 256), 6
-    extras = ("tree", "srock")
+    t1, steps, sweep, reference_steps = 1.0, 50, (20, 50, 100, 200, 500, 1000), 44_000
+    tolerance, repeats = 0.1, 6
 
     def drift(self, y: Array) -> Array:
         return heat.laplacian(y)
@@ -115,11 +109,15 @@ class Heat(Problem):
     def noise(self, y: Array, dw: Array) -> Array:
         return heat.amplitude(y) * dw
 
-    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+    def solve_linear(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         upper = jnp.full(self.n - 1, -h * self.n**2)
         diagonal = jnp.full(self.n, 1 + 2 * h * self.n**2)
         operator = lx.TridiagonalLinearOperator(diagonal, upper.at[-1].mul(2), upper)
         return _solve(operator, b, lx.Tridiagonal())
+
+
+class HeatEnsemble(Heat):
+    title, paths, peers = "Heat equation, 256 paths", 256, ()
 
 
 class AllenCahn(Problem):
@@ -130,8 +128,9 @@ class AllenCahn(Problem):
     """
 
     epsilon = 0.01
-    tolerance = 0.01
+    tolerance, iterates = 0.01, True
     noise_shape = (9, 9)
+    peers = *_IMPLICIT, *_DIFFRAX, "implicit_fft", "trapezoid_fft"
 
     def __init__(self, n: int):
         self.title = f"Allen-Cahn, {n}²"
@@ -160,11 +159,12 @@ class AllenCahn(Problem):
         dw = jax.ShapeDtypeStruct(self.noise_shape, y.dtype)
         return lx.FunctionLinearOperator(lambda dw: self.noise(y, dw), dw)
 
-    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+    def solve_linear(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         diagonal = 1 - h * (1 - 3 * y * y)
-        return _conjugate_gradients(lambda v: diagonal * v - h * self.laplacian(v), b)
+        apply = lambda v: diagonal * v - h * self.laplacian(v)
+        return _conjugate_gradients(apply, None, b, tolerance)
 
-    def solve_fft(self, y: Array, h: Array, b: Array) -> Array:
+    def solve_fft(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         """Implicit in the Laplacian alone, which the periodic grid diagonalizes."""
         n = len(y)
         rates = 4 * self.coupling * jnp.sin(jnp.pi * jnp.arange(n) / n) ** 2
@@ -177,15 +177,14 @@ class AllenCahn(Problem):
 class AllenCahn128(AllenCahn):
     t1, steps, sweep, reference_steps = 2.0, 32, (4, 8, 16, 32, 64, 128), 4096
     repeats = 2
-    extras = ("fft",)
 
     def __init__(self):
         super().__init__(128)
 
 
 class AllenCahn512(AllenCahn):
-    t1, steps, sweep, reference_steps = 1.0, 16, (8, 16, 32, 64), 1024
-    extras = ("fft", *SAFEGUARDS)
+    t1, steps, sweep, reference_steps = 1.0, 16, (4, 8, 16, 32, 64), 1024
+    variants = _EACH_ALONE
 
     def __init__(self):
         super().__init__(512)
@@ -201,8 +200,7 @@ class Conduction(Problem):
     n = 64
     title = f"Conduction, {n}³, by `jnp.roll`"
     noise_shape, radius = (), 4800.0
-    t1, steps, sweep, reference_steps = 1.0, 16, (8, 16, 32, 64), 8192
-    tolerance = 0.01
+    t1, steps, peers = 1.0, 16, ()
 
     def __init__(self):
         angles = 2 * np.pi * (np.arange(self.n) + 0.5) / self.n
@@ -229,14 +227,11 @@ class Conduction(Problem):
     def diffusion(self, y: Array) -> Array:
         return self.noise(y, jnp.ones(()))
 
-    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+    def solve_linear(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         # With the conductivity frozen, the operator is symmetric.
         k = self.kappa * (1 + y * y)
-        return _conjugate_gradients(lambda v: v + h * (v - self.divergence(k, v)), b)
-
-    def solve_reference(self, y: Array, h: Array, b: Array) -> Array:
-        # Its step is stable without a solve.
-        return b
+        apply = lambda v: v + h * (v - self.divergence(k, v))
+        return _conjugate_gradients(apply, 1 + h * (1 + 6 * k), b, tolerance)
 
 
 class SlicedConduction(Conduction):
@@ -254,15 +249,22 @@ class SlicedConduction(Conduction):
         return total
 
 
+class LargeConduction(SlicedConduction):
+    n = 100
+    title, radius = f"Conduction, {n}³", 4800.0 * (n / 64) ** 2
+    sweep, reference_steps = (4, 8, 16, 32, 64), 512
+    tolerance, iterates, peers = 0.01, True, _IMPLICIT
+
+
 class Population(Problem):
     """The paper's stiff population model: two species and one Brownian motion."""
 
-    title = "Population model"
+    title = "Population, 1,024 paths"
     y0 = np.array([0.95, 0.95])
     noise_shape, radius = (), 100.0
     t1, steps, sweep, reference_steps = 1.0, 16, (4, 8, 16, 32, 128, 512), 8192
     tolerance = 1e-3
-    paths, extras = (1024,), SAFEGUARDS
+    paths, variants = 1024, _EACH_ALONE
     # Noise this strong needs (1 − 100 h)² + 100 h < 1, twice the drift's own limit.
     euler_steps = 128
 
@@ -276,30 +278,29 @@ class Population(Problem):
     def diffusion(self, y: Array) -> Array:
         return self.noise(y, jnp.ones(()))
 
-    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+    def solve_linear(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         return _inverse_2x2(*(jnp.eye(2) - h * jax.jacfwd(self.drift)(y)).ravel(), b)
 
 
 class Neural(Problem):
-    """dy = −Wᵀ tanh(W y + b) dt + 0.1 cos(y) dW, with 32 states and 128 hidden units.
+    """dy = −Wᵀ tanh(W y + b) dt + 0.1 cos(y) dW, with a dense W.
 
     The weights are random, with singular values from 1 to 100. So the stiffness is
     inside the network, and no linear part can be split off.
     """
 
-    title = "Neural drift"
-    noise_shape, radius = (32,), 1e4
+    title, states, hidden, paths = "Neural drift, 32 states", 32, 128, 64
+    radius = 1e4
     t1, steps, sweep, reference_steps = 1.0, 20, (5, 10, 20, 50, 200), 11_000
     tolerance = 0.03
-    paths = (64,)
 
     def __init__(self):
-        rng = np.random.default_rng(0)
-        u, _, vt = np.linalg.svd(rng.normal(size=(128, 32)), full_matrices=False)
-        singular = np.logspace(0, 2, 32)
+        rng, shape = np.random.default_rng(0), (self.hidden, self.states)
+        u, _, vt = np.linalg.svd(rng.normal(size=shape), full_matrices=False)
+        singular, self.noise_shape = np.logspace(0, 2, self.states), (self.states,)
         self.weight = ((u * singular) @ vt).astype(np.float32)
-        self.bias = 0.1 * rng.normal(size=128).astype(np.float32)
-        self.y0 = (2 * rng.normal(size=32) / singular) @ vt
+        self.bias = 0.1 * rng.normal(size=self.hidden).astype(np.float32)
+        self.y0 = (2 * rng.normal(size=self.states) / singular) @ vt
 
     def drift(self, y: Array) -> Array:
         weight = jnp.asarray(self.weight)
@@ -308,15 +309,26 @@ class Neural(Problem):
     def noise(self, y: Array, dw: Array) -> Array:
         return 0.1 * jnp.cos(y) * dw
 
-    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+    def solve_linear(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         slope = 1 - jnp.tanh(self.weight @ y + self.bias) ** 2
         matrix = jnp.eye(y.size) + h * (self.weight.T * slope) @ self.weight
         operator = lx.MatrixLinearOperator(matrix, lx.positive_semidefinite_tag)
         return _solve(operator, b, lx.Cholesky())
 
-    def solve_reference(self, y: Array, h: Array, b: Array) -> Array:
+    def solve_reference(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         # Its step is stable without a solve.
         return b
+
+
+class LargeNeural(Neural):
+    title, states, hidden, paths = "Neural drift, 512 states", 512, 1024, 8
+    sweep, iterates = (5, 10, 20, 50, 100), True
+
+    def solve_linear(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
+        weight = jnp.asarray(self.weight)
+        slope = h * (1 - jnp.tanh(y @ weight.T + self.bias) ** 2)
+        apply = lambda v: v + (slope * (v @ weight.T)) @ weight
+        return _conjugate_gradients(apply, 1 + slope @ weight**2, b, tolerance)
 
 
 class Chemical(Problem):
@@ -326,18 +338,20 @@ class Chemical(Problem):
     so equal to the mean of A + B.
     """
 
-    title = "Chemical Langevin equation"
+    title = "Chemical Langevin, 10,000 paths"
     y0 = np.full(4, 1000.0)
     rates = np.array([5000, 1, 1000], np.float32)
     # What each reaction does to each species.
     changes = np.eye(4, 3, -1, np.float32) - np.eye(4, 3, dtype=np.float32)
     noise_shape, radius = (3,), 1e4
-    t1, steps, sweep = 2.0, 20, (20,)
+    t1, steps, sweep = 2.0, 20, (20, 50, 100, 200)
     exact, tolerance = 2000.0, 0.05
-    paths = (10_000,)
-    extras = ("shared", "shared_core", "balanced", "untapered", "tapered_scan")
+    paths, ours = 10_000, ("balanced_core", "balanced")
+    # Its noise hardly changes along the stiff modes, so Diffrax's method can take it.
+    peers = *_IMPLICIT, *_DIFFRAX
+    variants = {"the core, shared": dict(safeguards=(), shared=True)}
     # Euler-Maruyama's stiff variance is too large by the factor 1 / (1 − hρ/2).
-    euler_steps, euler_error = 210_000, 0.05
+    euler_steps = 210_000
 
     def spread(self, fluxes: Array) -> Array:
         none = jnp.zeros_like(fluxes[:1])
@@ -353,7 +367,7 @@ class Chemical(Problem):
     def diffusion(self, y: Array) -> Array:
         return self.changes * jnp.sqrt(jnp.abs(self.rates * (y[:-1] + y[1:])))
 
-    def solve_linear(self, y: Array, h: Array, b: Array) -> Array:
+    def solve_linear(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         # The drift is linear, so all paths share one inverse.
         matrix = self.changes * self.rates @ self.changes.T
         return jnp.linalg.inv(jnp.eye(4) + h * matrix) @ b
@@ -364,11 +378,14 @@ class Chemical(Problem):
 
 PROBLEMS: dict[str, type[Problem]] = {
     "heat_100": Heat,
+    "heat_ensemble": HeatEnsemble,
     "allen_cahn_128": AllenCahn128,
     "allen_cahn_512": AllenCahn512,
     "conduction_rolled": Conduction,
     "conduction_sliced": SlicedConduction,
+    "conduction_100": LargeConduction,
     "population": Population,
     "neural": Neural,
+    "neural_512": LargeNeural,
     "chemical": Chemical,
 }

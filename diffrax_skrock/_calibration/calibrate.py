@@ -1,16 +1,20 @@
+"""`calibrate`, and the advice that it gives."""
+
+import math
+
 import diffrax
+import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._base import checks
 from .._base.types import Args, ScalarLike
+from .candidate import Candidate, Comparison
+from .moments import KINDS, Tolerance
 from .problem import MakeTerms, Observe, check_untraced, checked_problem
-from .progress import ProgressBar
-from .report import Calibration
-from .runner import Runner
-from .search import Search
-from .solvers import Solvers, checked_solvers
-from .summary import summarize
-from .tolerance import Tolerance
+from .reference import PRECISION, SHARE_OF_BUDGET, round_up
+from .report import Calibration, Trial, WorstError
+from .runner import FIRST_PATHS, ProgressBar, Runner
+from .search import Search, Solvers, checked_solvers
 
 _AT_THE_END = diffrax.SaveAt(t1=True)
 
@@ -38,8 +42,9 @@ def calibrate(
 
     It runs ensembles at `dt0`, `dt0 / 2` and so on, and compares the mean and the
     spread (the standard deviation) of each observable with those of a reference that
-    resolves the stiffest mode. Call it once for a model, before the long runs, and
-    outside `jit`. Calls with the same `terms` and `observe` share their compilations.
+    resolves the stiffest mode. It then tries its choice without safeguards. Call it
+    once for a model, before the long runs, and outside `jit`. Calls with the same
+    `terms` and `observe` share their compilations.
 
     **Arguments:**
 
@@ -49,7 +54,7 @@ def calibrate(
     - `dt0`: the longest step to try.
     - `observe`: a function from one path's `diffrax.Solution` to a dict of named real
         arrays. Each entry of each array is judged.
-    - `key`: a JAX random key. One key gives one report.
+    - `key`: a JAX random key. One key gives one report, but for its measured speed.
     - `rtol`: the relative error allowed in each mean and spread. A mean that is smaller
         than its spread is judged against the spread, and a spread of zero against the
         mean.
@@ -96,6 +101,133 @@ def calibrate(
     )
     search = Search(runner, tolerance, solvers, float(dt0))
     try:
-        return summarize(search, search.run())
+        return _summarize(search, search.run())
     finally:
         runner.progress.close()
+
+
+def _summarize(search: Search, comparisons: list[Comparison]) -> Calibration:
+    trials = tuple(_trial(search, comparison) for comparison in comparisons)
+    best = next((c.candidate for c in comparisons if c.verdict == "right"), None)
+    if best is None:
+        advice, core = _why_none(search, trials), None
+    else:
+        advice, core = _use(search, best), search.unguarded(best)
+        if core is not None and core is not best:
+            advice += (
+                f" Without safeguards it is right too, and ran "
+                f"{core.speed_over(best):.1f} times as fast: {core.label}."
+            )
+    return Calibration(
+        solver=None if best is None else best.solver,
+        dt=None if best is None else best.dt,
+        unguarded=None if core is None else core.solver,
+        advice=advice,
+        trials=trials,
+        rtol=search.tolerance.rtol,
+        spectral_radius=search.reference.radius,
+        reference_dt=search.reference.dt,
+        reference_paths=search.reference.paths,
+        num_evals=round(search.runner.spent),
+    )
+
+
+def _trial(search: Search, comparison: Comparison) -> Trial:
+    candidate, verdict = comparison.candidate, comparison.verdict
+
+    def worst(kind: int) -> WorstError:
+        # The entry that is most surely wrong, or else the furthest from being right.
+        least, bound = comparison.least[kind], comparison.bound[kind]
+        entry = int(np.argmax(least if least.max() > search.tolerance.rtol else bound))
+        return WorstError(
+            observable=search.runner.entry_name(entry),
+            error=float(comparison.error[kind, entry]),
+            standard_error=float(comparison.standard_error[kind, entry]),
+        )
+
+    return Trial(
+        solver=candidate.solver,
+        label=candidate.label,
+        dt=candidate.dt,
+        mean=worst(0),
+        spread=worst(1) if search.tolerance.spreads else None,
+        paths=candidate.moments.paths,
+        failed=candidate.moments.failed,
+        cause=candidate.cause,
+        cost=candidate.cost,
+        verdict=verdict,
+    )
+
+
+def _use(search: Search, best: Candidate) -> str:
+    judged = "mean and spread" if search.tolerance.spreads else "mean"
+    # The step has all its digits, since a rounded one can add a step to the solve.
+    advice = (
+        f"Use {best.label} with dt = {best.dt!r}, the cheapest choice found to have "
+        f"every {judged} within {100 * search.tolerance.rtol:g}%"
+    )
+    if search.out_of_budget:
+        return f"{advice}; a larger `max_evals` might find a cheaper one."
+    return f"{advice}."
+
+
+def _why_none(search: Search, trials: tuple[Trial, ...]) -> str:
+    reference, start = search.reference, "No choice was found right"
+    evals = _needed_budget(search)
+    more_budget = f"raise `rtol` or raise `max_evals` to about {evals:.2g}"
+    if search.reference_too_rough:
+        margin = 2 * reference.standard_error + reference.bias
+        kind, entry = worst = np.unravel_index(np.argmax(margin), margin.shape)
+        name = f"{KINDS[kind]} of {search.runner.entry_name(int(entry))}"
+        if reference.bias[worst] > 2 * reference.standard_error[worst]:
+            return (
+                f"{start}, because the reference's {name} still changes with its step: "
+                f"set `atol` if it is near zero, or else lower `dt0`, {more_budget}."
+            )
+        capped = reference.paths >= search.tolerance.most_paths
+        return (
+            f"{start}, because {reference.paths:,} paths of the reference leave the "
+            f"{name} uncertain by {margin[worst]:.0%}: observe something with lighter "
+            f"tails, or {'raise `rtol`' if capped else more_budget}."
+        )
+    if search.out_of_budget:
+        return f"{start} within the budget: {more_budget}."
+    finest = min((trial.dt for trial in trials), key=abs)
+    if not search.runner.problem.resolves(finest / 2):
+        return (
+            f"{start}, down to dt = {finest:.3g}, which is near the round-off in the "
+            "times: use float64 or times nearer to 0, or raise `rtol`."
+        )
+    return (
+        f"{start}, down to dt = {finest:.3g}: raise `rtol`, set `atol` for an "
+        "observable near zero, or try other `solvers`."
+    )
+
+
+def _needed_budget(search: Search) -> float:
+    """For an error of `rtol`/2, which leaves the other half for two standard errors."""
+    runner, reference, tolerance = search.runner, search.reference, search.tolerance
+    # The candidate and the reference each bring half of the variance.
+    target = tolerance.rtol / (4 * math.sqrt(2))
+    paths = reference.paths * (reference.standard_error.max() / target) ** 2
+    paths = runner.whole_batches(max(np.fmin(paths, tolerance.most_paths), FIRST_PATHS))
+    costs = [_needed_cost(search, comparison) for comparison in search.finest]
+    # The search takes every solver as far as the cheapest right one. The first paths at
+    # all the steps on the way cost twice as much as those at the last.
+    on_the_way = 2 * runner.whole_batches(FIRST_PATHS)
+    candidates = len(costs) * min(costs) * (paths + on_the_way)
+    # The reference's own step may have to shrink too.
+    finer = max(np.fmin(reference.bias.max(), 1) / (PRECISION * tolerance.rtol), 1)
+    resolved = paths * finer * reference.cost / SHARE_OF_BUDGET
+    return round_up(runner.max_evals + candidates + resolved)
+
+
+def _needed_cost(search: Search, comparison: Comparison) -> float:
+    """Evaluations a path at which this solver should be right."""
+    candidate, rtol = comparison.candidate, search.tolerance.rtol
+    # A failure or an error above 100% is an instability, which obeys no order.
+    error = min(comparison.worst_error, 1)
+    # At weak order 1 the error falls at least as fast as the cost grows.
+    cost = candidate.cost * max(error / (rtol / 2), 1)
+    # But a stiff mode's variance may not converge until the step resolves that mode.
+    return max(cost, search.reference.cost) if comparison.verdict == "wrong" else cost

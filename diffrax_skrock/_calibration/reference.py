@@ -3,14 +3,25 @@
 import functools
 import math
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Key
 
-from .batches import reference_batch
-from .moments import Estimate, Moments, Statistics
-from .problem import save_times
-from .runner import FIRST_PATHS, Runner
-from .tolerance import Tolerance, chance_deviation, credible, share
-from .trapezoid import EVALS_PER_STEP, AbstractTrapezoid
+from .._base.types import Scalar
+from .moments import (
+    Estimate,
+    Moments,
+    Statistics,
+    Tolerance,
+    chance_deviation,
+    credible,
+    share,
+)
+from .problem import Problem, save_times
+from .runner import FIRST_PATHS, Batch, Runner, solve_path
+from .trapezoid import EVALS_PER_STEP, AbstractTrapezoid, GridSteps, split
 
 # hρ at the start. The check at twice that is then well inside the method's stability.
 _RESOLUTION = 1
@@ -180,3 +191,25 @@ def round_up(x: float) -> float:
     """To two significant digits."""
     unit = 10 ** (math.floor(math.log10(x)) - 1)
     return math.ceil(x / unit) * unit
+
+
+@eqx.filter_jit
+def reference_batch(
+    problem: Problem,
+    solver: AbstractTrapezoid,
+    cell: Scalar,
+    dt: Scalar,
+    keys: Key[Array, " paths"],
+) -> Batch:
+    """Steps of `dt` on Brownian paths built for steps of `cell`."""
+    stops = [ts.astype(dt.dtype) for ts in save_times(problem.saveat)]
+    steps = GridSteps(
+        origin=problem.t0, dt=dt, stops=jnp.concatenate([*stops, problem.t1[None]])
+    )
+
+    def path(key: Key[Array, ""]) -> Batch:
+        terms = split(problem.terms(key, cell))
+        stepping = dict(dt0=None, stepsize_controller=steps)
+        return solve_path(problem, terms, solver, **stepping)[0]
+
+    return jax.vmap(path)(keys)

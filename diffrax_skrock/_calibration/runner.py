@@ -4,23 +4,61 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
+import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import jax.tree_util as jtu
 import numpy as np
-from jaxtyping import Array, Key, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Key, PRNGKeyArray
 
 from .._base.types import Scalar
-from .batches import Batch
 from .moments import Moments
 from .problem import Problem
-from .progress import ProgressBar
 
 # No verdict rests on fewer paths, or a standard error could not be trusted.
 FIRST_PATHS = 256
 # Each look at an ensemble is a chance to be misled, so it grows by a factor.
 _GROWTH = 1.5
+# Seconds before the bar first shows.
+_DELAY = 2.0
+# Most calls end well inside their budget, so a time to go would mislead.
+_FORMAT = "{elapsed} |{bar:20}| {percentage:.0f}% of max_evals: {desc}"
+
+
+class Batch(eqx.Module):
+    observables: dict[str, Float[Array, "paths ..."]]
+    failed: Bool[Array, " paths"]
+    # These are a candidate's alone: its cost, its largest ρ, and its `FAILURES`.
+    evals: Float[Array, " paths"] | None = None
+    peak_radius: Float[Array, " paths"] | None = None
+    failure: Any = None
+
+
+class ProgressBar:
+    def __init__(self, enabled: bool) -> None:
+        # In a notebook that has no widgets this import warns, so it waits until here.
+        from tqdm.auto import tqdm
+
+        self._bar = tqdm(
+            total=1,
+            bar_format=_FORMAT,
+            delay=_DELAY,
+            miniters=0,
+            leave=False,
+            # With `None`, tqdm is quiet unless it writes to a terminal or a notebook.
+            disable=None if enabled else True,
+        )
+
+    def show(self, share: float, activity: str) -> None:
+        self._bar.set_description_str(activity, refresh=False)
+        self._bar.update(min(share, 1) - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()
 
 
 @functools.partial(jax.jit, static_argnames="size")
@@ -83,3 +121,26 @@ class Runner:
                 return f"{name}[{index}]" if shape else name
             entry -= math.prod(shape)
         raise IndexError(entry)
+
+
+def solve_path(
+    problem: Problem, terms: Any, solver: diffrax.AbstractSolver, **stepping: Any
+) -> tuple[Batch, Any]:
+    sol = diffrax.diffeqsolve(
+        terms,
+        solver,
+        problem.t0,
+        problem.t1,
+        y0=problem.y0,
+        args=problem.args,
+        saveat=diffrax.SaveAt(subs=problem.saveat.subs, solver_state=True),
+        # Its loop is a plain `while`, and it takes every kind of Brownian path.
+        adjoint=diffrax.ForwardMode(),
+        max_steps=None,
+        throw=False,
+        **stepping,
+    )
+    observables = problem.observables(sol)
+    finite = [jnp.isfinite(x).all() for x in jtu.tree_leaves((observables, sol.ys))]
+    solved = jnp.stack([sol.result == diffrax.RESULTS.successful, *finite]).all()
+    return Batch(observables=observables, failed=~solved), sol.solver_state

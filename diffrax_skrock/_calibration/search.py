@@ -3,18 +3,25 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import diffrax
+import equinox as eqx
 
+from .._control.stage_controller import StageController
 from .._control.state import FAILURES
-from .candidate import Candidate
-from .comparison import Comparison
-from .labels import label
+from .._solvers.balanced import BalancedSKROCK
+from .._solvers.base import is_stabilized
+from .._solvers.skrock import SKROCK
+from .candidate import TURNS, Candidate, Comparison
+from .moments import Tolerance
 from .reference import Reference, round_up
+from .report import label
 from .runner import FIRST_PATHS, Runner
-from .solvers import Solvers, pilot_solvers, reference_solver
-from .tolerance import Tolerance
+from .trapezoid import AbstractTrapezoid, ItoTrapezoid, StratonovichTrapezoid
+
+Solvers = Sequence[diffrax.AbstractSolver]
+
 
 # Below this share of the reference's step, a step is halved only while its error falls.
 _FINEST = 1 / 32
@@ -62,6 +69,30 @@ class Search:
                 return sorted(everything, key=lambda c: c.candidate.cost)
             min(tasks, key=lambda task: task[0])[1]()
 
+    def unguarded(self, chosen: Candidate) -> Candidate | None:
+        """The `chosen` solver without safeguards, if that is right too."""
+        given, runner = getattr(chosen.solver, "stages", None), self.runner
+        if not isinstance(given, StageController):
+            return None
+        if not given.safeguards:
+            return chosen
+        kept = "spectral_radius max_stages domain max_pieces statistics shared".split()
+        bare = StageController(safeguards=(), **{k: getattr(given, k) for k in kept})
+        solver = eqx.tree_at(lambda solver: solver.stages, chosen.solver, bare)
+        # Part of the budget is set aside for timing the two.
+        timing = 2 * TURNS * runner.batch_size * chosen.cost
+        if 2 * self._first_evals(chosen) + timing > runner.left:
+            return None
+        core = Candidate(runner, solver, label(solver, "report.unguarded"), chosen.dt)
+        # It has the same paths as the chosen one, so a few times as many will decide.
+        while (verdict := self._compare(core).verdict) == "undecided":
+            paths = core.moments.paths
+            more = runner.more_paths(paths, core.cost, runner.left - timing)
+            if not more or paths >= 3 * chosen.moments.paths:
+                break
+            core.add(more)
+        return core if verdict == "right" else None
+
     @property
     def finest(self) -> list[Comparison]:
         """Each solver at the shortest step that was tried."""
@@ -82,7 +113,7 @@ class Search:
         """Learns ρ and each solver's cost, and refuses a budget that is too small."""
         runner, radius = self.runner, 0.0
         self._plan_reference(radius, noisy=False)
-        pilots = pilot_solvers(self._solvers)
+        pilots = _pilot_solvers(self._solvers)
         for halvings in itertools.count():
             dt, solved, last = self._dt0 / 2**halvings, False, None
             for solver in pilots:
@@ -108,7 +139,7 @@ class Search:
                 self._candidate(solver, self._dt0)
 
     def _plan_reference(self, radius: float, noisy: bool) -> None:
-        solver = reference_solver(self._solvers)
+        solver = _reference_solver(self._solvers)
         self.reference = Reference(
             self.runner, self.tolerance, solver, self._dt0, radius
         )
@@ -176,3 +207,39 @@ def _converging(row: list[Comparison]) -> bool:
     if last.candidate.moments.failed:
         return last.candidate.cause in _CURABLE
     return last.worst_error < _STALLED * earlier.worst_error
+
+
+def checked_solvers(solvers: Solvers | None) -> Solvers:
+    if solvers is None:
+        return (
+            SKROCK(),
+            BalancedSKROCK(taper=None),
+            BalancedSKROCK(),
+            BalancedSKROCK(taper=1.25),
+        )
+    listed = isinstance(solvers, Sequence) and len(solvers) > 0
+    if not (listed and all(map(is_stabilized, solvers))):
+        raise ValueError(
+            "`solvers` must be a list of this package's solvers, which count their own "
+            f"cost, such as `[SKROCK(), BalancedSKROCK()]`, got {solvers!r}."
+        )
+    if len({_is_stratonovich(solver) for solver in solvers}) > 1:
+        raise ValueError(
+            "`solvers` mixes Itô and Stratonovich solvers, which solve different "
+            "equations. Calibrate each kind on its own."
+        )
+    return tuple(solvers)
+
+
+def _reference_solver(solvers: Solvers) -> AbstractTrapezoid:
+    return StratonovichTrapezoid() if _is_stratonovich(solvers[0]) else ItoTrapezoid()
+
+
+def _pilot_solvers(solvers: Solvers) -> Solvers:
+    """Those that follow ρ at every step, which one with fixed stages does not."""
+    follows = lambda s: isinstance(getattr(s, "stages", None), StageController)
+    return tuple(filter(follows, solvers)) or (SKROCK(),)
+
+
+def _is_stratonovich(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, diffrax.AbstractStratonovichSolver)

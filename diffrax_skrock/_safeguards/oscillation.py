@@ -72,10 +72,13 @@ class Oscillation(AbstractSafeguard):
     def judge(self, trial: Trial) -> tuple[Verdict, "Oscillation"]:
         growth = trial.growth
         grows = growth.doubled_by_error(trial.plan.share, self.age) | (self.growth > 0)
-        wanted = trial.passed & (grows | ((trial.tries == 0) & (self.level > 0)))
+        # The noise of a stiffer mode may hide the error, but not the growth.
+        swells = jnp.any(growth.state_doubled) & jnp.any(growth.kick > 0)
+        watches = (trial.tries == 0) & (self.level > 0)
+        wanted = trial.passed & (grows | swells | watches)
         new, incurable, cost, slow_cost = tree.when(
             wanted,
-            lambda: _examine(trial, self),
+            lambda: _examine(trial, self, grows | watches),
             (self, jnp.array(False), jnp.int32(0), jnp.int32(0)),
         )
         cures = new.level > self.level
@@ -95,7 +98,9 @@ class Oscillation(AbstractSafeguard):
         return kept._replace(level=self.level, age=self.age + 1)
 
 
-def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count, Count]:
+def _examine(
+    trial: Trial, old: Oscillation, errs: Flag
+) -> tuple[Oscillation, Flag, Count, Count]:
     """Looks for a pair. Also returns whether no level cures it, and the two costs."""
     step, plan, out, age = trial.step, trial.plan, trial.outcome, old.age
     (time, y), stepper = trial.site, step.stepper
@@ -108,7 +113,9 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count, 
     error, travel = jtu.tree_map(
         lambda x: x / size.astype(x.dtype), (error, trial.travel)
     )
-    pair, products = _complex_pair(jacobian, y, error, travel, trial.found)
+    # Without noise to renew them, stiffer modes fade and hide nothing.
+    most = jnp.where(jnp.any(trial.growth.kick > 0), _PRODUCTS, _PLAIN)
+    pair, products = _complex_pair(jacobian, y, error, travel, trial.found, most)
     p = jax.lax.complex(plan.share * pair.real, plan.share * pair.imag)
     gain = stepper.method._log_gain(trial.coefficients, p) / plan.share
     # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
@@ -121,7 +128,7 @@ def _examine(trial: Trial, old: Oscillation) -> tuple[Oscillation, Flag, Count, 
     substeps = HALVES if isinstance(trial.coefficients, Ladder) else 1
     # Pieces shorter than any cure have met the tolerance, so their growth is true.
     grown = jnp.any(trial.growth.state_doubled) | trial.growth.error_dwarfs_state
-    grown = grown & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
+    grown = grown & errs & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
     relaxes = trial.tries == 0
     level = _level(old.level, age, pair, spurious, top, substeps, grown, relaxes)
     restarts = (level > old.level) | ((old.level > 0) & ~(spurious > 0))
@@ -171,13 +178,15 @@ def _level(
     ).astype(jnp.int32)
     matters = (spurious * age > _SEVERE) | (spurious > _NOTABLE)
     rises = matters & (certain | grown) & (level < top)
-    falls = relaxes & (level > 0) & ~amplified & ((needed < level) | ~certain)
+    falls = (
+        relaxes & (level > 0) & ~amplified & ((needed < level) | (pair.doubt > _LIKELY))
+    )
     lowered = level - falls.astype(jnp.int32)
     return jnp.where(rises, jnp.maximum(needed, level + 1), lowered)
 
 
 def _complex_pair(
-    jacobian: Jacobian, y: Y, error: Y, chord: Y, radius: Scalar
+    jacobian: Jacobian, y: Y, error: Y, chord: Y, radius: Scalar, most: Count
 ) -> tuple[_Pair, Count]:
     """The complex eigenvalue whose modes make up the `error`, and the products taken.
 
@@ -209,7 +218,8 @@ def _complex_pair(
         mild = (imag < 2) & (square < 0.2 * rate * imag * jnp.minimum(imag, 1))
         doubt = jnp.where(mild & (n < _PLAIN), 0, jnp.sqrt(square) / imag)
         found = plane & (imag > 30 * round_off * jnp.abs(real)) & (abs(skew) < 0.01)
-        found = found & ((n < _PLAIN) | (doubt < _CERTAIN)) & (doubt < best.doubt)
+        hidden = (doubt < _LIKELY) & (2 * jnp.hypot(real, imag) < radius)
+        found = found & ((n < _PLAIN) | hidden) & (doubt < best.doubt)
         best = tree.where(found, _Pair(real, imag, doubt), best)
 
         # The next v is u, or v itself, or (J − shift) v, all of whose images are known.
@@ -222,7 +232,7 @@ def _complex_pair(
         of_v = jnp.where(filters, norm * of_v, plane.astype(a.dtype))
         of_u = jnp.where(filters, norm * of_u, 1 - of_v)
         v, jv = (tree.axpy(of_v, x, tree.scale(of_u, z)) for x, z in ((v, u), (jv, ju)))
-        pending = ~filters | ((best.doubt >= _CERTAIN) & (n + 1 < _PRODUCTS))
+        pending = ~filters | ((best.doubt >= _CERTAIN) & (n + 1 < most))
         return n + 1, v, jv, best, shift, pending
 
     zero = jnp.zeros_like(radius)

@@ -35,8 +35,8 @@ _MAX_RETREATS = 32
 # A smaller rise of ρ may not add a stage, and so is no remedy.
 _NOTABLE = 1.5
 # For noise that comes last: the rise of ρ that marks a wall, and the h·ρ there above
-# which a piece is redone, and above which it may not stand.
-_SUDDEN, _UNRESOLVED, _DEEP = 4, 2, 8
+# which a piece is redone.
+_SUDDEN, _UNRESOLVED = 4, 2
 
 
 class Walls(AbstractErrorTest):
@@ -56,9 +56,13 @@ class Walls(AbstractErrorTest):
     def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
         if self.peak is None:
             return Verdict()
-        if step.stepper.method._damps_noise:
+        if not _lands_deep(step):
             return Verdict(stiffness=self.peak)
-        resolving = jnp.minimum(tree.power_of_two(_ROOM / self.peak), 1)
+        # The other half of the pieces stay in reserve.
+        least = 2 / step.stepper.max_pieces
+        resolving = jnp.minimum(
+            jnp.maximum(tree.power_of_two(_ROOM / self.peak), least), 1
+        )
         longest = jnp.where(self.hold > _HOLD, resolving, 1)
         return Verdict(stiffness=self.peak, longest=longest)
 
@@ -86,33 +90,24 @@ class Walls(AbstractErrorTest):
             cost=cost + more,
         )
         new = type(self)(peak, hold)
-        if step.stepper.method._damps_noise:
+        if not _lands_deep(step):
             return verdict, new
         landing, new = new._landing(trial, met)
         return merged([verdict, landing]), new
 
     def _landing(self, trial: Trial, met: Scalar) -> tuple[Verdict, Self]:
         """Whether noise that comes last has `met` a wall of that h·ρ."""
-        share, resolves = trial.plan.share, self.hold > _HOLD
-        sudden = (met > _SUDDEN * trial.expected) & (share * met > _UNRESOLVED)
-        sudden, deep = sudden & ~resolves, resolves & (share * met > _DEEP)
-        assert self.peak is not None
-        hopeless = resolves & (self.peak > _ROOM * _DEEP * trial.step.max_pieces)
-
-        def is_of_the_state() -> Flag:
-            # A drift that has turned stiff with time has done so at the start too.
-            slopes = trial.probe(trial.y0), trial.slope, trial.travel
-            timed, *whole = tree.maxima(
-                *(tree.sub(slope, trial.outcome.slope) for slope in slopes)
-            )
-            return _SUDDEN * timed < jnp.maximum(*whole)
-
-        lands = tree.when(sudden, is_of_the_state, jnp.array(False))
+        resolves, no = self.hold > _HOLD, jnp.array(False)
+        sudden = (met > _SUDDEN * trial.expected) & ~resolves
+        sudden = sudden & (trial.plan.share * met > _UNRESOLVED)
+        lands = tree.when(sudden, lambda: _SUDDEN * _at_start(trial) < met, no)
+        thrown = tree.when(resolves & trial.valid, lambda: _is_thrown(trial), no)
         new = type(self)(self.peak, jnp.where(lands, 2 * _HOLD - 1, self.hold))
+        longest = new.demand(trial.step, trial.at, trial.planned).longest
         verdict = Verdict(
-            rejects=lands | deep,
-            longest=new.demand(trial.step, trial.at, trial.planned).longest,
-            failure=first_failure((deep | hopeless, FAILURES.abrupt)),
+            rejects=lands | thrown,
+            longest=jnp.where(thrown, pieces.restarted(trial), longest),
+            failure=first_failure((thrown, FAILURES.abrupt)),
             cost=sudden.astype(jnp.int32),
         )
         return verdict, new
@@ -151,6 +146,26 @@ def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:
 def _first_rebounds(trial: Trial) -> Y:
     """From the slope at the end alone, since the first stage may have met the wall."""
     return _rebounds(trial, trial.slope, trial.measure(noise.direct))
+
+
+def _lands_deep(step: Step) -> bool:
+    """A `domain` already redoes the pieces that do, and needs the reserve for that."""
+    return not step.stepper.method._damps_noise and step.stepper.equation.domain is None
+
+
+def _at_start(trial: Trial) -> Scalar:
+    """The step's h·ρ at the piece's start and its end's time, as a pulse has it."""
+    image = trial.step.jacobian(trial.site[0]).apply(trial.y0, trial.mode)[1]
+    after, before = tree.dots((image, image), (trial.mode, trial.mode))
+    return jnp.sqrt(after / before)
+
+
+def _is_thrown(trial: Trial) -> Flag:
+    """Whether the drift has moved the state beyond the noise's reach, and stopped."""
+    kick = noise.typical_kick(trial.equation, trial.y0, 0)
+    travel, last, reach = tree.maxima(trial.travel, trial.slope, kick)
+    stiff = trial.planned_stiffness > _UNRESOLVED
+    return stiff & (travel > NOISE_MARGIN * jnp.maximum(reach, last))
 
 
 def _wall(trial: Trial, bounced: Flag) -> tuple[Scalar, Count]:

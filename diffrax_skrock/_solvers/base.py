@@ -24,7 +24,7 @@ from .._equation.sorting import NOISES, Role, Terms, user_time
 from .._safeguards.by_name import SAFEGUARDS
 from .._stages.method import AbstractMethod, Point
 from .caller import Caller, caller
-from .failure import Report, result_of
+from .failure import Report, result_of, unless_others_go_on
 from .replay import play
 
 StepResult = tuple[Y, Y | None, dict[str, Y], SolverState, diffrax.RESULTS]
@@ -268,10 +268,12 @@ class Task:
         if called.raises:
             # An error ends all lanes, so they can share the result and their times.
             failure = report.raised(FAILURES.none)
+        if called.quiet:
+            failure = unless_others_go_on(failure)
         if called.hides_nan:
             y1 = tree.where(failed, self.y0, y1)
         error = report if called.defers else error
-        return y1, error, dense, state, result_of(failure, called.quiet)
+        return y1, error, dense, state, result_of(failure)
 
 
 def _clock(terms: diffrax.AbstractTerm, t0: Scalar, equation: Equation) -> Clock:

@@ -22,17 +22,18 @@ ON_ERROR = os.environ.get("EQX_ON_ERROR", "raise")
 _TIME_BITS = 27
 
 
-def result_of(failure: FAILURES, quiet: bool) -> diffrax.RESULTS:
-    """If `quiet`, an error would have Equinox erase the healthy lanes of a `vmap`."""
+def unless_others_go_on(failure: FAILURES) -> FAILURES:
+    """None while any lane of a `vmap` is healthy, so that only NaN marks this one."""
+    healthy = eqxi.unvmap_any(failure == FAILURES.none)
+    return FAILURES.where(healthy, FAILURES.none, failure)
+
+
+def result_of(failure: FAILURES) -> diffrax.RESULTS:
     # Diffrax's results cannot be extended, so these are the nearest two.
     results: Any = diffrax.RESULTS
     nearest = results.where(
         failure == FAILURES.nonfinite, results.nonfinite, results.nonlinear_divergence
     )
-    if quiet:
-        # The one result that ends a lane, is no success, and raises nothing.
-        healthy = eqxi.unvmap_any(failure == FAILURES.none)
-        nearest = results.where(healthy, results.event_occurred, nearest)
     return results.where(failure == FAILURES.none, results.successful, nearest)
 
 

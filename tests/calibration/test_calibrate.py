@@ -16,8 +16,8 @@ import scipy.linalg
 from matplotlib.figure import Figure
 
 import diffrax_skrock as sk
-from diffrax_skrock._calibration import progress, search
-from diffrax_skrock._calibration.batches import candidate_batch
+from diffrax_skrock._calibration import runner, search
+from diffrax_skrock._calibration.candidate import candidate_batch
 from diffrax_skrock._calibration.problem import checked_problem
 
 RATE = 400.0
@@ -142,10 +142,46 @@ def test_tapers_share_a_compilation(noisy):
 
 def test_one_key_gives_one_report_and_another_compiles_nothing(noisy):
     before = len(TRACES)
-    first = str(calibrate(**QUICK))
-    assert str(calibrate(key=jr.PRNGKey(0), **QUICK)) == first
-    assert str(calibrate(seed=1, **QUICK)) != first
+    untimed = lambda report: re.sub(r"ran \S+ times", "", str(report))
+    first = untimed(calibrate(**QUICK))
+    assert untimed(calibrate(key=jr.PRNGKey(0), **QUICK)) == first
+    assert untimed(calibrate(seed=1, **QUICK)) != first
     assert len(TRACES) == before
+
+
+def test_it_says_when_the_core_is_enough(noisy):
+    assert noisy.unguarded == sk.BalancedSKROCK(sk.StageController(safeguards=()))
+    ratio, core = re.search(r"ran (\S+) times as fast: (.+)\.$", noisy.advice).groups()
+    assert float(ratio) > 0 and eval(core, vars(sk).copy()) == noisy.unguarded
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    "given, expected",
+    [
+        (sk.StageController(rtol=0.1, max_pieces=64), dict(max_pieces=64)),
+        (sk.StageController(safeguards=()), {}),
+        (3, None),
+    ],
+)
+def test_the_core_keeps_every_option_that_it_can(given, expected):
+    report = calibrate(**QUICK | dict(solvers=[sk.SKROCK(stages=given)]))
+    assert report.solver is not None
+    core = lambda: sk.SKROCK(stages=sk.StageController(safeguards=(), **expected))
+    assert report.unguarded == (None if expected is None else core())
+
+
+@pytest.mark.extended
+def test_at_a_wall_the_core_is_not_enough():
+    def terms(key, dt):
+        drift = lambda t, x, args: 3000 * jax.nn.relu(-x) - 1
+        path = sk.GridBrownianPath(0, 1, dt, (), key)
+        return sk.SDETerm(drift, lambda t, x, args: 1.0, path)
+
+    problem = terms, 0, 1, 0.05, 0.3, lambda sol: {"height": sol.ys[0]}
+    report = sk.calibrate(*problem, key=jr.key(0), rtol=0.2, solvers=[sk.SKROCK()])
+    assert report.solver == sk.SKROCK() and report.unguarded is None
+    assert "safeguards" not in report.advice
 
 
 def test_table(noisy):
@@ -173,7 +209,7 @@ def test_plot(noisy, monkeypatch):
 def test_the_progress_bar_shows_only_in_a_terminal(
     asked, terminal, monkeypatch, capsys
 ):
-    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setattr(runner, "_DELAY", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     calibrate(progress=asked, **QUICK)
     shown = capsys.readouterr().err

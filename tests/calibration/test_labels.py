@@ -6,7 +6,7 @@ import pytest
 from support import every_solver
 
 import diffrax_skrock as sk
-from diffrax_skrock._calibration.labels import label
+from diffrax_skrock._calibration.report import label
 
 
 def bound(t, y, args):

@@ -13,13 +13,11 @@ import pytest
 import scipy.linalg
 
 import diffrax_skrock as sk
-from diffrax_skrock._calibration.comparison import Comparison
-from diffrax_skrock._calibration.moments import Estimate, Moments
+from diffrax_skrock._calibration.candidate import Comparison
+from diffrax_skrock._calibration.moments import Estimate, Moments, Tolerance
 from diffrax_skrock._calibration.problem import checked_problem
-from diffrax_skrock._calibration.progress import ProgressBar
 from diffrax_skrock._calibration.reference import Reference
-from diffrax_skrock._calibration.runner import Runner
-from diffrax_skrock._calibration.tolerance import Tolerance
+from diffrax_skrock._calibration.runner import ProgressBar, Runner
 from diffrax_skrock._calibration.trapezoid import (
     ItoTrapezoid,
     StratonovichTrapezoid,

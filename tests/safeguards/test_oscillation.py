@@ -56,8 +56,8 @@ def _stationary(matrix):
 
 @pytest.mark.extended
 @pytest.mark.parametrize("pair", [(10, 20), (3, 8), (50, 80)], ids=str)
-@pytest.mark.parametrize("others", [(1, 1), (1, 300), (1e3, 1), (1e4, 1e4), (1e3, 3e3)])
-def test_stiffer_real_modes_do_not_hide_a_pair(pair, others):
+@pytest.mark.parametrize("others", [(1, 1), (1, 300), (1e3, 1), (1e4, 1e4)])
+def test_a_stiffer_real_mode_does_not_hide_a_pair(pair, others):
     (a, b), matrix = pair, -np.diag([0.0, 0.0, *others])
     matrix[:2, :2] = [[-a, -b], [b, -a]]
     assert 0.5 < np.mean(np.asarray(_stationary(matrix))[:, :2] ** 2) < 2

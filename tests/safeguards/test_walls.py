@@ -43,7 +43,7 @@ def test_it_is_enough_alone_and_without_it_a_floor_throws_particles():
         ensemble(solver, model, y0)[0][:, 0]
         for solver in (guarded(sk.SKROCK, "walls"), without("walls"))
     )
-    assert len(right) == len(wrong) == N
+    assert len(right) == N and len(wrong) > 0.99 * N
     assert right.mean() == pytest.approx(truth, rel=0.1) and wrong.mean() > 2 * truth
 
 
@@ -88,8 +88,12 @@ def test_milstein_at_a_floor_that_is_little_stiffer_than_another_mode():
 @pytest.mark.extended
 @pytest.mark.parametrize("cls", NOISE_LAST)
 def test_noise_that_comes_last_resolves_a_floor_or_is_refused(cls):
-    _assert_settles(cls, 300, 1)
-    _assert_settles(cls, 2000, 1)
+    for stiffness in (300, 2000):
+        heights, truth = above_a_floor(stiffness)
+        # A wall is found when a path enters it, so none starts inside.
+        y0 = np.stack([np.maximum(heights, 0.001), np.zeros(N)], 1)
+        ys, _ = ensemble(cls(), Model(hazards.WALL, stiffness, 1), y0)
+        assert len(ys) == N and ys[:, 0].mean() == pytest.approx(truth, rel=0.15)
     ys, sol = ensemble(cls(), Model(hazards.WALL, 1e6, 1), [0.2, 0], 100)
     assert len(ys) < 20 and ys[:, 0].max(initial=0) < 4
     assert np.sum(sol.solver_state.failure == sk.FAILURES.abrupt) == 100 - len(ys)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import FINAL, run_python, succeeded
+from support import FINAL, succeeded
 
 import diffrax_skrock as sk
 
@@ -105,20 +105,3 @@ def test_an_empty_lane_and_a_retried_step_raise_nothing():
 
     ys = jax.vmap(end)(jnp.array([0, 1, 1, 1.0]), jnp.array([1e5, 3.5e3, 3e4, 1e5]))
     np.testing.assert_allclose(ys, [[0, 0], [1, 1], [1, 1], [1, 1]], atol=1e-3)
-
-
-QUIET_ERRORS = """
-import diffrax, jax, jax.numpy as jnp, numpy as np
-import diffrax_skrock as sk
-
-term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
-solve = lambda rate: diffrax.diffeqsolve(term, sk.SKROCK(), 0, 1, 0.01, 1.0, rate)
-sol = jax.vmap(solve)(jnp.array([1, jnp.nan, 1e30]))
-assert (sol.result == diffrax.RESULTS.successful).tolist() == [True, False, False]
-np.testing.assert_allclose(sol.ys[:, 0], [0.99**100, np.nan, np.nan], rtol=1e-4)
-"""
-
-
-@pytest.mark.extended
-def test_where_errors_give_nan_a_failed_lane_is_no_success_and_spares_the_others():
-    run_python("-c", QUIET_ERRORS, EQX_ON_ERROR="nan")

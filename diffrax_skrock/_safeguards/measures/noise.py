@@ -28,7 +28,7 @@ class Noise(NamedTuple):
     coupled: Y
 
 
-def _typical_kick(equation: Equation, y: Y, n: Count | int) -> Y:
+def typical_kick(equation: Equation, y: Y, n: Count | int) -> Y:
     """g ΔW for the `n`th pattern of signs."""
     return tree.finite_part(
         equation.noise(0, y, equation.independent(hashing.signs, n))
@@ -46,7 +46,7 @@ def typical(trial: Trial) -> Typical:
     if not trial.step.options.damps:
         # These solvers seldom object, so the piece's own will do until they probe.
         return Typical(trial.outcome.kick, trial.growth.kick)
-    kick = _typical_kick(trial.equation, trial.y0, 0)
+    kick = typical_kick(trial.equation, trial.y0, 0)
     return Typical(kick, trial.layout.peaks(kick)[0])
 
 
@@ -61,7 +61,7 @@ def direct(trial: Trial) -> Noise:
         # In a field some entry always starts where its noise happens to vanish.
         end = equation.confine(1, trial.outcome.end.y, trial.y0)
         peaks = trial.layout.by_leaf(trial.measure(typical).peaks)
-        later = _carried(trial, _typical_kick(equation, end, 0))
+        later = _carried(trial, typical_kick(equation, end, 0))
         capped = lambda x, peak: jnp.minimum(x, peak.astype(x.dtype))
         own = tree.larger(own, jtu.tree_map(capped, later, peaks))
     return Noise(own=own, coupled=zeros)
@@ -91,7 +91,7 @@ def _carried(trial: Trial, kick: Y) -> Y:
 
 def displaced(trial: Trial, passed: Y, n: Count) -> Y:
     """Where probe `n` takes the drift, given the noise that the last `passed` on."""
-    kick = _typical_kick(trial.equation, trial.y0, n)
+    kick = typical_kick(trial.equation, trial.y0, n)
     return tree.add(trial.y0, tree.axpy(trial.kept_noise, kick, passed))
 
 
@@ -99,12 +99,12 @@ def followed(
     trial: Trial, old: Noise, at_start: Y, slope: Y, n: Count
 ) -> tuple[Noise, Y]:
     """The allowance once probe `n` has found this `slope`, and the noise to pass on."""
-    equation, kick = trial.equation, _typical_kick(trial.equation, trial.y0, n)
+    equation, kick = trial.equation, typical_kick(trial.equation, trial.y0, n)
     change = _without_restoring(
         trial, tree.finite_part(tree.sub(slope, at_start)), kick
     )
     own = tree.larger(kick, tree.scale(trial.kept_noise, change))
-    own = tree.larger(own, _typical_kick(equation, _mirrored(trial, at_start, n), n))
+    own = tree.larger(own, typical_kick(equation, _mirrored(trial, at_start, n), n))
     found = Noise(own=_carried(trial, own), coupled=tree.magnitude(change))
     # Where the drift is steeper than planned, an entry's own noise must not grow.
     passed = tree.scale(1 / (1 + trial.planned_stiffness), change)

@@ -1,28 +1,25 @@
 """`sample` beside BlackJAX's NUTS on a logistic regression, preconditioned alike.
 
-    python benchmarks/sampling_nuts.py [--quick]
-
-Prints a Markdown table. The effective sample size (ESS) is the least over the
+The effective sample size (ESS) is the least over the
 coefficients. A Hessian-vector product counts as one gradient. Compilation, burn-in,
 the tuning of NUTS's step and the making of the preconditioner are not counted. Errors
 are the worst along the axes of the Hessian at the mode, against a long run of NUTS.
 """
 
-import argparse
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import lineax as lx
 import numpy as np
 from jaxtyping import Array
-from sampler_tools import baselines
-from sampler_tools.mixing import effective_share, gradients_per_step
 from tools.tables import figure, print_table
 
 import diffrax_skrock as sk
 from examples.models import regression
+
+from . import baselines
+from .mixing import effective_share, gradients_per_step
 
 DTS = 0.1, 0.5
 BURN_IN, WARM_UP = 30, 100
@@ -66,12 +63,8 @@ def nuts(
     return np.stack(samples, axis=1), float(sum(gradients))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="short chains")
-    length = 20 if parser.parse_args().quick else 500
-    jax.config.update("jax_enable_x64", True)
-
+def logistic(quick: bool) -> None:
+    length = 20 if quick else 500
     target = regression.posterior()
     laplace, ones = jnp.linalg.inv(target.precision), jnp.ones_like(target.mode)
     truth = np.concatenate(nuts(target, laplace, range(100, 140), length)[0])
@@ -110,7 +103,3 @@ def main() -> None:
 
     header = ["Preconditioner", "Sampler", "ESS per 10⁶ gradients", "ESS"]
     print_table([*header, "Error of mean", "Spread / truth"], rows())
-
-
-if __name__ == "__main__":
-    main()

@@ -1,11 +1,8 @@
 """How `SKROCK` scales with the state, the steps, the paths and s.
 
-    python benchmarks/scaling.py
-
-Prints a Markdown table. Memory is the scratch space of the compiled solve.
+Memory is the scratch space of the compiled solve.
 """
 
-import argparse
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -57,8 +54,7 @@ def compiled(setting: Setting) -> Solve:
     return Solve(functools.partial(program.run, *args), program.temp_bytes)
 
 
-def main() -> None:
-    argparse.ArgumentParser(description=__doc__.splitlines()[0]).parse_args()
+def scaling() -> None:
     one, many = Setting(), Setting(size=100, paths=100)
     pairs = {
         "state, from 100,000": (one, one._replace(size=10**6)),
@@ -77,7 +73,3 @@ def main() -> None:
     # Unstable at this step, which does not change its memory.
     euler = compiled(one._replace(solver=diffrax.Euler())).temp_bytes / (4 * one.size)
     print(f"\n`diffrax.Euler` takes {euler:.0f} copies of one path's state.")
-
-
-if __name__ == "__main__":
-    main()

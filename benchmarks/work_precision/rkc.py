@@ -1,8 +1,6 @@
 """`SROCK2` and `SKROCK` with `PIDController`, beside RKC, at equal error.
 
-    python benchmarks/rkc.py [--quick]
-
-Prints a Markdown table. The ODE is Fisher's equation u′ = 0.01 Δu + 5 u (1 − u) on a
+The ODE is Fisher's equation u′ = 0.01 Δu + 5 u (1 − u) on a
 periodic 128² grid, from a small bump to t = 1, in float64. The error is the RMS
 distance from SciPy's DOP853 at a tolerance of 1e-10. Each solver runs at a range of
 tolerances, and its cost at an error is interpolated between them on logarithmic axes.
@@ -13,7 +11,6 @@ Every solver estimates the spectral radius itself. Evaluations include that, and
 counts as one. Times leave out compilation.
 """
 
-import argparse
 from collections.abc import Callable, Iterator
 from functools import partial
 from types import ModuleType
@@ -100,10 +97,8 @@ def cells(runs: list[tuple[float, int, float]], error: float) -> list[str]:
     return ["out of range", ""]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a 16² grid")
-    n = 16 if parser.parse_args().quick else 128
+def beside_rkc(quick: bool) -> None:
+    n = 16 if quick else 128
     jax.config.update("jax_enable_x64", True)
 
     bump = np.exp(10 * (np.cos(2 * np.pi * np.arange(n) / n) - 1))
@@ -119,7 +114,3 @@ def main() -> None:
     runs = {name: list(sweep(solve, truth)) for name, solve in solves.items()}
     rows = ([f"{e:.0e}", name, *cells(runs[name], e)] for e in ERRORS for name in runs)
     print_table(["Error", "Solver", "Evaluations", "Time"], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,8 +1,6 @@
 """`sample` beside MYULA and plain SK-ROCK, on the posterior of the deblurring example.
 
-    python benchmarks/sampling_deblurring.py [--quick]
-
-Prints a Markdown table. The blur is diagonal in the Fourier basis, so the directions
+The blur is diagonal in the Fourier basis, so the directions
 are Fourier modes, and each figure averages over several to cut its noise:
 
 - The slowest are those with the most variance in a separate pilot chain. Their true
@@ -11,19 +9,19 @@ are Fourier modes, and each figure averages over several to cut its noise:
   prior hardly sees them, so their true variance is the likelihood's.
 """
 
-import argparse
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array
-from sampler_tools import baselines
-from sampler_tools.mixing import effective_share, gradients_per_step
 from tools.tables import figure, percent_from_one, print_table
 
 import diffrax_skrock as sk
 from examples.models import deblurring
+
+from . import baselines
+from .mixing import effective_share, gradients_per_step
 
 LIPSCHITZ = 1 / deblurring.NOISE**2 + 1 / deblurring.SMOOTHING
 # Nearly the longest step that is stable with this many stages of SK-ROCK.
@@ -69,11 +67,8 @@ def largest(values: np.ndarray, count: int) -> np.ndarray:
     return np.argsort(-values, axis=None)[:count]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="32 x 32, few samples")
-    size, num_samples = (32, 60) if parser.parse_args().quick else (256, 1500)
-
+def photograph(quick: bool) -> None:
+    size, num_samples = (32, 60) if quick else (256, 1500)
     target = deblurring.posterior(size)
     score, data = target.score, jnp.asarray(target.observed)
     pilot, _ = stabilized(score, data, 0, num_samples // 3, lambda y: y, **PLAIN)
@@ -111,7 +106,3 @@ def main() -> None:
     header = ["Sampler", "Gradients a step", "Slowest: ESS per 10⁶ gradients"]
     header += ["Slowest: variance", "Fastest: error of variance"]
     print_table(header, map(row, runs))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,7 +1,7 @@
 """Solves over several devices with JAX's own sharding, and compares with one device.
 
-    python examples/sharding.py [--quick]       # four host CPU devices
-    python examples/sharding.py --distributed   # two processes on 127.0.0.1
+    python benchmarks/sharding.py [--quick]       # four host CPU devices
+    python benchmarks/sharding.py --distributed   # two processes on 127.0.0.1
 
 An ensemble is split by path, and one large field by row. Host CPU devices share the
 machine's cores, so this shows agreement and communication, not a speed-up.

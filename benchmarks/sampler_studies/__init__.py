@@ -1,0 +1,1 @@
+"""The studies of `sampling.py`, the other samplers, and effective sample sizes."""

@@ -1,1 +1,0 @@
-"""What the sampling benchmarks share: other samplers, and effective sample sizes."""
