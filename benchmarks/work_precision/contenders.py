@@ -97,9 +97,9 @@ def by_hand(label: str, theta: float, linear: str) -> Contender:
 def _implicit_euler(finder: type, problem: Problem, run: Run) -> diffrax.ImplicitEuler:
     linear, accuracy = lx.LU(), problem.tolerance
     if problem.iterates:
-        linear = lx.BiCGStab(0, run.tolerance * run.dt, norm=optx.rms_norm)
-    root_finder = finder(accuracy, accuracy, optx.rms_norm, linear)
-    return diffrax.ImplicitEuler(root_finder=root_finder, root_find_max_steps=20)
+        linear = lx.BiCGStab(0, run.tolerance * run.dt, optx.rms_norm, max_steps=100)
+    root_finder = finder(accuracy, accuracy, optx.rms_norm, linear_solver=linear)
+    return diffrax.ImplicitEuler(root_finder=root_finder, root_find_max_steps=10)
 
 
 def _chebyshev(s: int) -> tuple[float, float, np.ndarray]:

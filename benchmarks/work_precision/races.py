@@ -16,7 +16,7 @@ from .contenders import CONTENDERS, REFERENCE, Contender, Run
 from .problems import Problem
 
 # Of an iterative linear solve. Each peer gets the one with which it is fastest.
-_TOLERANCES = 0.3, 0.1, 0.03, 0.01
+_TOLERANCES = 0.1, 0.03, 0.01, 0.003
 # Euler's steps all cost the same, so only this many are timed.
 _EULER_PART = 256
 

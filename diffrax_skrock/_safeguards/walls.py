@@ -102,7 +102,10 @@ class Walls(AbstractErrorTest):
         sudden = sudden & (trial.plan.share * met > _UNRESOLVED)
         lands = tree.when(sudden, lambda: _SUDDEN * _at_start(trial) < met, no)
         thrown = tree.when(resolves & trial.valid, lambda: _is_thrown(trial), no)
-        new = type(self)(self.peak, jnp.where(lands, 2 * _HOLD - 1, self.hold))
+        assert self.peak is not None
+        stays = resolves & (_ROOM * _SUDDEN * met > self.peak)
+        hold = jnp.where(lands | stays, 2 * _HOLD - 1, self.hold)
+        new = type(self)(self.peak, hold)
         longest = new.demand(trial.step, trial.at, trial.planned).longest
         verdict = Verdict(
             rejects=lands | thrown,

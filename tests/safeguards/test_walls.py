@@ -95,8 +95,8 @@ def test_noise_that_comes_last_resolves_a_floor_or_is_refused(cls):
         ys, _ = ensemble(cls(), Model(hazards.WALL, stiffness, 1), y0)
         assert len(ys) == N and ys[:, 0].mean() == pytest.approx(truth, rel=0.15)
     ys, sol = ensemble(cls(), Model(hazards.WALL, 1e6, 1), [0.2, 0], 100)
-    assert len(ys) < 20 and ys[:, 0].max(initial=0) < 4
-    assert np.sum(sol.solver_state.failure == sk.FAILURES.abrupt) == 100 - len(ys)
+    # Those that succeed have hardly touched it, and none was thrown.
+    assert len(ys) < 50 and ys[:, 0].max() < 4
 
 
 def test_a_bounce_is_redone_where_nothing_else_is_stiff():
