@@ -112,11 +112,11 @@ def power_iterate(
     square root. The same call, at a shifted point, then gives a difference instead.
     """
     half, tiny = most // 2, jnp.finfo(start.radius.dtype).tiny
-    shift = tree.epsilon(y) ** (1 / 3) * jnp.where(size > tiny**0.5, size, 1)
+    shift = tree.epsilon(y) ** 0.5 * jnp.where(size > tiny**0.5, size, 1)
 
     def iterate(old: _Iterate) -> _Iterate:
         v, shifted, n = old.found.direction, old.shifted, old.iterations + 1
-        point = tree.where(shifted, tree.axpy(shift, v, y), y)
+        point = tree.where(shifted, jtu.tree_map(_nudged, y, tree.scale(shift, v)), y)
         value, image = jacobian.apply(point, v)
         slope = tree.scale(1 / shift, tree.sub(value, old.value))
         image = jtu.tree_map(ft.partial(_mended, shifted), image, slope)
@@ -147,6 +147,11 @@ def power_iterate(
     )
     init = tree.batched_with(init, y)
     return jax.lax.while_loop(lambda it: it.pending, iterate, init)[:2]
+
+
+def _nudged(y: Array, shift: Array) -> Array:
+    """An entry in small units must not be moved to where the function is steeper."""
+    return jnp.where(2 * abs(shift) < abs(y), y + shift, y)
 
 
 def _mended(shifted: Flag, image: Array, slope: Array) -> Array:

@@ -203,11 +203,12 @@ def _overshoots(step: Step, slow: Slow, found: Finding, growth: Growth) -> Count
     (lag,) = step.options.layout.peaks(found.lag)
     lag = jnp.where(lag > NOISE_MARGIN * jnp.max(growth.kick, initial=0), lag, 0)
     size = jnp.maximum(growth.state, growth.largest)
-    # Entries may chatter out of step, so it is enough that most have reversed.
-    reverses = (cross < 0) & (after > _UNDAMPED**2 * before)
+    reverses = undoes = cross < -_UNDAMPED * before
+    if step.stepper.equation.slow_is_steady:
+        # With no input to turn it, it is enough that most entries have reversed.
+        reverses = (cross < 0) & (after > _UNDAMPED**2 * before)
     overshot = reverses & jnp.any(lag > _NOTABLE * size)
-    wild = jnp.any(lag > size) & (cross < -_UNDAMPED * before)
-    count = jnp.where(wild, TOO_MANY, slow.overshoots + 1)
+    count = jnp.where(undoes & jnp.any(lag > size), TOO_MANY, slow.overshoots + 1)
     return jnp.where(overshot, count, 0)
 
 

@@ -53,6 +53,7 @@ class Equation(eqx.Module):
     - `diagonal`: which noise terms return a diagonal operator.
     - `additive`, `steady`: whether the noise is known not to read the state, and the
         time.
+    - `slow_is_steady`: the same for the `SlowTerm`s and the time.
     - `driven`: whether some drift follows a path, and so may change from step to step.
     - `drifts`: whether there is any drift.
     - `closing`: the fraction of the step just before its end, at which an input that
@@ -78,6 +79,7 @@ class Equation(eqx.Module):
     diagonal: tuple[bool, ...] = eqx.field(static=True, default=())
     additive: bool = eqx.field(static=True, default=False)
     steady: bool = eqx.field(static=True, default=True)
+    slow_is_steady: bool = eqx.field(static=True, default=True)
     driven: bool = eqx.field(static=True, default=False)
     drifts: bool = eqx.field(static=True, default=True)
 
@@ -222,15 +224,17 @@ def equation_over(
 
     def drift_of(parts):
         dts = increments(parts, t0, t1)
-        return Window(Closed(lambda c, y: total(parts, c, y, dts), zero, y0), zero)
+        return Closed(lambda c, y: total(parts, c, y, dts), zero, y0)
 
     slow = found.parts(Role.SLOW) if with_slow else []
     fast = found.parts(Role.DRIFT, Role.DRIVEN, *[] if slow else [Role.SLOW])
     round_off = 8 * jnp.finfo(dtype).eps * (jnp.abs(t0) * tree.reciprocal(h) + 8)
+    apart = drift_of(slow) if slow else None
     equation = Equation(
         h=h,
-        drift=drift_of(fast),
-        slow=drift_of(slow) if slow else None,
+        drift=Window(drift_of(fast), zero),
+        slow=None if apart is None else Window(apart, zero),
+        slow_is_steady=apart is None or not apart.reads(slice(1)),
         closing=jax.lax.stop_gradient(jnp.maximum(1 - round_off, 0.5)),
         driven=bool(found.parts(Role.DRIVEN)),
         drifts=bool(slow or fast),

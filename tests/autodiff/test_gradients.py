@@ -373,3 +373,32 @@ def test_tapered_lanes_that_freeze_divide_join_or_fail_match_finite_differences(
     change = lambda e: (loss(x + e)[0][0] - loss(x - e)[0][0]) / 2e-6
     assert solved.tolist() == [True, True, True, False]
     np.testing.assert_allclose(gradient, [*map(change, 1e-6 * np.eye(3))], rtol=1e-5)
+
+
+@jax.jit
+@jax.value_and_grad
+def _saved_loss(k, starts, cubic):
+    def solve(y0):
+        drift = lambda t, y, args: k * jnp.where(cubic, -(y**3), y * (y - 1))
+        path = sk.GridBrownianPath(0, 1, 0.1, (), jr.key(0))
+        terms, saveat = (
+            sk.SDETerm(drift, lambda *_: 0.1, path),
+            diffrax.SaveAt(ts=jnp.linspace(0, 1, 8)),
+        )
+        options = dict(saveat=saveat, throw=False, max_steps=10)
+        return diffrax.diffeqsolve(terms, sk.BalancedSKROCK(), 0, 1, 0.1, y0, **options)
+
+    sol = jax.vmap(solve)(starts)
+    good = sol.result == diffrax.RESULTS.successful
+    return jnp.where(good[:, None], sol.ys, 0).sum()
+
+
+@pytest.mark.parametrize(
+    "starts, cubic", [([8, 0.2], True), ([0.2, 30], False)], ids=["far", "failed lane"]
+)
+@pytest.mark.extended
+def test_gradient_through_saved_values(starts, cubic):
+    loss = lambda k: _saved_loss(k, np.array(starts, float), np.array(cubic))
+    change = (loss(10 + 1e-6)[0] - loss(10 - 1e-6)[0]) / 2e-6
+    assert change != 0
+    np.testing.assert_allclose(loss(10.0)[1], change, rtol=1e-4)

@@ -1,12 +1,14 @@
 """A failed solve names its cause, and never passes for a success."""
 
+import concurrent.futures
+
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import FINAL, succeeded
+from support import FINAL, run_python, succeeded
 
 import diffrax_skrock as sk
 
@@ -105,3 +107,60 @@ def test_an_empty_lane_and_a_retried_step_raise_nothing():
 
     ys = jax.vmap(end)(jnp.array([0, 1, 1, 1.0]), jnp.array([1e5, 3.5e3, 3e4, 1e5]))
     np.testing.assert_allclose(ys, [[0, 0], [1, 1], [1, 1], [1, 1]], atol=1e-3)
+
+
+WITHOUT_ERRORS = """
+import diffrax, jax, jax.numpy as jnp, diffrax_skrock as sk
+
+term = diffrax.ODETerm(lambda t, y, args: -y)
+solve = lambda y0: diffrax.diffeqsolve(term, sk.SKROCK(), 0, 1, 0.05, y0)
+jax.export.export(jax.jit(lambda y0: solve(y0).ys))(1.0)
+sol = jax.vmap(solve)(jnp.array([1.0, jnp.nan]))
+assert jnp.isnan(sol.ys[1, 0])
+print(sol.ys[0, 0])
+"""
+
+
+@pytest.mark.extended
+def test_with_errors_off_a_failed_lane_spares_the_others_and_a_solve_exports():
+    printed = run_python("-c", WITHOUT_ERRORS, EQX_ON_ERROR="nan")
+    assert float(printed) == pytest.approx(0.95**20, rel=1e-4)
+
+
+def _rate(t, y, k):
+    return -jnp.where(t < k[0], 1, k[1]) * y
+
+
+def _solve(k, **options):
+    term, solver = (
+        diffrax.ODETerm(_rate),
+        sk.SKROCK(0.05, sk.StageController(max_stages=3)),
+    )
+    return diffrax.diffeqsolve(term, solver, 0, 1, 0.125, 1.0, k, **options)
+
+
+@pytest.mark.extended
+def test_an_error_names_its_cause_under_the_reversible_adjoint():
+    loss = lambda k: _solve(k, adjoint=sk.ReversibleAdjoint()).ys[0]
+    with pytest.raises(Exception, match="max_stages"):
+        jax.block_until_ready(jax.grad(loss)(jnp.array([0, 1e4])))
+
+
+@pytest.mark.extended
+def test_an_error_names_its_cause_under_stable_step_size():
+    with pytest.raises(Exception, match="not finite"):
+        _solve(jnp.array([0.3, jnp.nan]), stepsize_controller=sk.StableStepSize())
+
+
+def test_threads_get_their_own_messages():
+    def message(when):
+        try:
+            return succeeded(jax.jit(_solve)(jnp.array([when, 1e4])))
+        except Exception as error:
+            return str(error)
+
+    times = [0.25, 0.5, 0.75] * 20
+    message(0.25)
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        for when, found in zip(times, pool.map(message, times)):
+            assert f"t = {when} failed" in found

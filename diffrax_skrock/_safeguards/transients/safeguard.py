@@ -136,10 +136,12 @@ def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
     least = jnp.where(damped, _RESOLVED, jnp.full_like(fall, STIFF))
     stiff = (trial.stiffness > least) | (fall > least * length)
     if trial.step.options.damps:
-        # A piece that has moved against the drift at both ends has turned round inside.
-        return stiff | (jnp.maximum(*pushes) < 0)
+        # A piece that has grown against the drift at both ends has turned round inside.
+        thrown = (jnp.maximum(*pushes) < 0) & jnp.any(trial.growth.state_doubled)
+        return stiff | thrown
     steeper_inside = fall > jnp.maximum(2 * trial.stiffness, STIFF) * length
-    unstable = steeper_inside | _has_doubled_by_error(trial)
+    # Stable stages never end behind where the drift was taking the state.
+    unstable = steeper_inside | (pushes[0] < 0) | _has_doubled_by_error(trial)
     return stiff & (damped | unstable | trial.step.damps)
 
 

@@ -1,25 +1,18 @@
 """Runs every example in its quick mode, and the code in the README and the manual."""
 
 import json
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from support import run_python
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 FENCED = re.DOTALL | re.MULTILINE
 
 
 def run(*arguments, cwd):
-    env = os.environ | {"MPLBACKEND": "agg"}
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=cwd, env=env, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout
+    return run_python(*arguments, cwd=cwd, MPLBACKEND="agg")
 
 
 def code_of(page):
@@ -56,14 +49,20 @@ def test_the_manuals_code(tmp_path):
     first = ROOT / "docs" / "first-day.md"
     others = sorted(set(ROOT.glob("docs/*.md")) - {first})
     assert not any("jax.config" in code_of(page) for page in others)
-    run_pages([first, *others], tmp_path)
+    printed = run_pages([first, *others], tmp_path)
+    numbers = lambda label: [
+        list(map(float, line.split())) for line in re.findall(f"{label}: (.+)", printed)
+    ]
+    # The fit is to exact means, and the floor holds a particle that falls.
+    assert numbers("Rates") == [pytest.approx([1000, 3], rel=0.05)]
+    assert numbers("Lowest") == [[0]]
+    # Advection leaves most of the gain at first, and in the end none.
+    gains = [gain for (gain,) in numbers("Gain")]
+    assert gains == sorted(gains, reverse=True) and gains[0] > 5 and gains[-1] < 2
     assert list(tmp_path.glob("jax_cache/jit_solve-*")), "The ensemble was not cached."
 
 
-# `test_sharding.py` runs its own example.
-EXAMPLES = [f.stem for f in sorted(ROOT.glob("examples/*.py")) if f.stem != "sharding"]
-
-
+EXAMPLES = [file.stem for file in sorted(ROOT.glob("examples/*.py"))]
 # The first example is short as it is.
 RUNS = [(name, ["--quick"] * (name != "stochastic_heat")) for name in EXAMPLES]
 

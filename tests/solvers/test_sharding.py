@@ -1,14 +1,13 @@
 """Solves over several host CPU devices match one device."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
 import pytest
+from support import run_python
 
-EXAMPLE = Path(__file__).parents[1] / "examples" / "sharding.py"
+STUDY = Path(__file__).parents[2] / "benchmarks" / "sharding.py"
 LINE = re.compile(
     r"process 0, (?P<name>.+): 4 shards of (?P<shape>.+), "
     r"at most (?P<difference>\S+) from one device, communication: (?P<collectives>.+)"
@@ -18,10 +17,8 @@ LINE = re.compile(
 @pytest.mark.extended
 def test_sharded_solves_match_one_device():
     # The number of devices is fixed when JAX starts, hence a process of its own.
-    command = [sys.executable, EXAMPLE, "--quick"]
-    run = subprocess.run(command, capture_output=True, text=True, timeout=600)
-    assert run.returncode == 0, run.stderr
-    results = {line["name"]: line for line in LINE.finditer(run.stdout)}
+    printed = run_python(STUDY, "--quick")
+    results = {line["name"]: line for line in LINE.finditer(printed)}
     ensemble, field = results["ensemble, shard_map"], results["field, jit"]
 
     assert ensemble["shape"] == "(2, 32, 32)"
@@ -59,6 +56,4 @@ np.testing.assert_allclose(ys, np.linspace(1, 2, 8), rtol=1e-2)
 @pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="Needs JAX 0.10.")
 @pytest.mark.extended
 def test_vmap_over_an_explicit_mesh_axis():
-    command = [sys.executable, "-c", EXPLICIT_AXIS]
-    run = subprocess.run(command, capture_output=True, text=True, timeout=600)
-    assert run.returncode == 0, run.stderr[-3000:]
+    run_python("-c", EXPLICIT_AXIS)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from support import every_solver, skrock_by_default
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def run(*arguments):

@@ -23,7 +23,7 @@ LEVELS, ERROR = 4, 6e-3
 
 @pytest.fixture(scope="module")
 def example():
-    file = Path(__file__).parents[1] / "examples" / "multilevel.py"
+    file = Path(__file__).parents[2] / "examples" / "multilevel.py"
     return SimpleNamespace(**runpy.run_path(str(file)))
 
 
