@@ -141,9 +141,8 @@ def test_tapers_share_a_compilation(noisy):
 
 
 def test_one_key_gives_one_report_and_another_compiles_nothing(noisy):
-    before = len(TRACES)
     untimed = lambda report: re.sub(r"ran \S+ times", "", str(report))
-    first = untimed(calibrate(**QUICK))
+    first, before = untimed(calibrate(**QUICK)), len(TRACES)
     assert untimed(calibrate(key=jr.PRNGKey(0), **QUICK)) == first
     assert untimed(calibrate(seed=1, **QUICK)) != first
     assert len(TRACES) == before

@@ -430,3 +430,12 @@ def test_a_jvp_that_is_nan_does_not_hide_the_stiffness(safeguards):
     rate, radius = 4 * 16**2 * np.sin(np.pi * np.array([1, 15]) / 32) ** 2
     np.testing.assert_allclose(sol.ys[0], 1 + np.exp(-0.1 * rate) * mode, atol=0.02)
     assert radius < sol.solver_state.spectral_radius < 1.15 * radius
+
+
+@pytest.mark.extended
+def test_the_difference_for_a_nan_jvp_finds_no_stiffness_in_small_units():
+    # Drag on a body at rest, beside a pressure in pascals.
+    drift = lambda t, y, _: jnp.append(1e7 - y[0], -jnp.linalg.norm(y[1:]) * y[1:])
+    y0, term = jnp.array([1e7, 0, 0]), diffrax.ODETerm(drift)
+    sol = diffrax.diffeqsolve(term, sk.SKROCK(), 0, 1, 0.1, y0, saveat=FINAL)
+    assert sol.solver_state.spectral_radius < 1.2

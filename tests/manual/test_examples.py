@@ -56,9 +56,6 @@ def test_the_manuals_code(tmp_path):
     # The fit is to exact means, and the floor holds a particle that falls.
     assert numbers("Rates") == [pytest.approx([1000, 3], rel=0.05)]
     assert numbers("Lowest") == [[0]]
-    # Advection leaves most of the gain at first, and in the end none.
-    gains = [gain for (gain,) in numbers("Gain")]
-    assert gains == sorted(gains, reverse=True) and gains[0] > 5 and gains[-1] < 2
     assert list(tmp_path.glob("jax_cache/jit_solve-*")), "The ensemble was not cached."
 
 

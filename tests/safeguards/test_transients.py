@@ -293,3 +293,15 @@ def test_a_step_that_runs_out_of_pieces_does_not_blow_up():
     sol = diffrax.diffeqsolve(term, sk.SKROCK(), 0, 0.1, 0.1, -jnp.ones(100), **options)
     causes = sk.FAILURES.abrupt, sk.FAILURES.too_stiff
     assert not succeeded(sol) and sol.solver_state.failure in causes
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("cls", [sk.SROCK, sk.StratonovichSROCK])
+def test_an_ignition_is_not_thrown_back_to_where_it_started(cls):
+    def end(key):
+        drift, noise = lambda t, y, _: 200 * y**2 * (1 - y), lambda t, y, _: 0.02 * y
+        terms = sk.SDETerm(drift, noise, sk.GridBrownianPath(0, 2, 0.1, (), key))
+        return diffrax.diffeqsolve(terms, cls(), 0, 2, 0.1, 0.01).ys[0]
+
+    ends = jax.vmap(end)(jr.split(jr.key(0), 200))
+    np.testing.assert_allclose(ends, 1, atol=0.05)

@@ -255,3 +255,29 @@ def test_a_domain_that_moves_loses_no_time():
     sol = jax.jit(jax.vmap(solve))(jr.split(jr.key(0), 128))
     assert succeeded(sol).mean() > 0.8
     np.testing.assert_allclose(np.asarray(sol.ys)[succeeded(sol), 0, 0], 1, rtol=1e-9)
+
+
+@pytest.mark.extended
+def test_lanes_with_different_numbers_of_pieces_take_one_ladder_together():
+    calls = []
+
+    def drift(t, y, rate):
+        jax.debug.callback(lambda: calls.append(None))
+        return -1e3 * y
+
+    def solve(rate):
+        slow = sk.SlowTerm(lambda t, y, rate: -rate * y)
+        path = sk.GridBrownianPath(0, 4, 1, (), jr.key(0))
+        terms = diffrax.MultiTerm(slow, sk.SDETerm(drift, lambda *_: 1.0, path))
+        solver = sk.BalancedSKROCK(sk.StageController(safeguards=()))
+        return diffrax.diffeqsolve(terms, solver, 0, 4, 1, 0.0, rate).ys
+
+    def count(rates):
+        calls.clear()
+        jax.block_until_ready(jax.vmap(solve)(rates))
+        jax.effects_barrier()
+        return len(calls)
+
+    # These rates take from 2 to 9 pieces. A ladder for each would be 3 times as dear.
+    rates = np.linspace(0.3, 1.7, 8)
+    assert count(rates) < 1.8 * count(np.full(8, rates[-1]))
