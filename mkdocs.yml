@@ -10,6 +10,7 @@ nav:
   - Noise in the stiff modes: balanced.md
   - Which solver and step: calibration.md
   - Jobs:
+      - Fitting parameters: fitting.md
       - Training a neural SDE: training.md
       - Particle filters: filtering.md
       - Expectations: expectations.md
@@ -20,7 +21,7 @@ nav:
       - With the rest of Diffrax: diffrax.md
       - Gradients: gradients.md
       - Performance: performance.md
-      - Reproducing the paper: paper.md
+      - Errors in the paper: paper.md
       - Architecture: architecture.md
       - API: api.md
 validation:

@@ -21,7 +21,7 @@ from ._solvers.stability import mean_square_gain, stability_length
 from ._solvers.stratonovich import StratonovichSROCK
 from ._step_size import StableStepSize
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "FAILURES",

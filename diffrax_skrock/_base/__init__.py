@@ -1,4 +1,1 @@
-"""PyTree arithmetic, closures, types and argument checks.
-
-Imports nothing else of the package.
-"""
+"""PyTree arithmetic, closures, types and argument checks."""

@@ -20,7 +20,7 @@ from .substeps import Taken
 
 
 class Counts(NamedTuple):
-    # From −1, if the step opens with an empty piece whose end gives the first ρ.
+    # It starts at −1 if the step opens with an empty piece, which only estimates ρ.
     tries: Count
     # Evaluations in the stages, and for checks.
     stages: Count
@@ -35,11 +35,12 @@ class Carry(NamedTuple):
     direction: Y | None
     reference: Reference
     safeguards: list[AbstractSafeguard]
-    # For the next try: its h·ρ and its largest share. If it is a redo, whether the last
-    # would have failed, and whether a safeguard rejected that.
+    # The h·ρ to plan the next try for, and its largest share of the step.
     stiffness: Scalar
     longest: Scalar
+    # Whether the last try would have failed the solve, had it not been redone.
     needs_reserve: Flag
+    # Whether a safeguard rejected the last try.
     objected: Flag
     # Of the last try.
     plan: Plan

@@ -18,7 +18,7 @@ from .state import FAILURES, first_failure
 from .step import Progress, Step
 from .trial import Trial
 
-# Up to this many times the stages' limit, more stages are cheaper than shorter pieces.
+# A ρ over 4 times the stages' limit has leapt, and calls for a shorter piece.
 _LEAP = 4
 # Stages may be chosen for exactly their limit, so round-off must not put them over it.
 _ROUNDING = 1.001
@@ -40,7 +40,7 @@ class _Stability(NamedTuple):
     site: tuple[Scalar, Y]
     estimate: Estimate
     beyond_limit: Flag
-    # Where no redo could help.
+    # A failure that no redo could cure.
     refusal: FAILURES
 
 
@@ -141,7 +141,7 @@ def _with_estimated_radius(
     # Overflow may have hidden ρ.
     hidden = end.valid & end.growth.nears_overflow
     new = new._replace(radius=jnp.where(hidden, jnp.inf, new.radius))
-    # An error of slow modes leads the vector away from the stiffest.
+    # If the error held only slow modes, the old vector is the better warm start.
     misled = from_error & (new.radius < old.radius)
     new = new._replace(direction=tree.where(misled, old.direction, new.direction))
     limit = coefficients.limit
@@ -152,7 +152,7 @@ def _with_estimated_radius(
     # A ρ beyond `max_stages` is refused, unless it halves, as at a singular point.
     falls = 2 * estimator.safety * new.radius < choice.stiffness
     if step.options.max_pieces == 1:
-        # Euler's step was taken instead, which is right if the drift has held steady.
+        # The step was then one stage, which is right only if the drift changed little.
         change, size = tree.maxima(tree.sub(slope, out.slope), out.slope)
         falls = falls & (change < size / 2)
     stays = end.valid & choice.beyond_capacity & ~falls

@@ -11,7 +11,7 @@ from .._base import tree
 from .._base.types import Count, Flag
 from .trial import Trial
 
-# A redo is an eighth as long, so a state stops within this many round-offs of the edge.
+# Each redo is an eighth as long, so a state stops within 8 round-offs of the edge.
 _REACH = 8
 
 

@@ -7,13 +7,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.types import Count, Flag, Scalar
 
-# Noise of size Q a step keeps √|hλ| times a mode's amplitude at Q/√2. So this many
-# times Q is 5.7 standard deviations.
+# If a step's noise has size Q, then √|hλ| times a stiff mode has a standard deviation
+# of Q/√2. So 4 Q is 5.7 standard deviations.
 NOISE_MARGIN = 4
 # Errors that add up to this share of a leaf could account for its growth.
 _NOTABLE = 0.02
-# The reference follows a falling error only to this multiple of it, so that noise and
-# oscillation do not keep doubling it.
+# When the error falls, its reference falls only to 8 times it. Otherwise noise or an
+# oscillation would seem to double the error again and again.
 _SLACK = 8
 
 
@@ -75,7 +75,7 @@ class Growth(NamedTuple):
     def doubled_by_error(self, share: Scalar, steps: Count | int = 1) -> Flag:
         """Whether a leaf or its error has doubled, and error could account for that.
 
-        The piece is this `share` of a step, and so many `steps` may have erred alike.
+        The piece is this `share` of a step, and errors may have added up over `steps`.
         """
         accrued = jnp.asarray(steps, share.dtype) * self.error_beyond_noise
         doubled = self.either_doubled & (accrued > _NOTABLE * share * self.state)

@@ -25,8 +25,8 @@ class Choice(NamedTuple):
     """A plan, and what it was made from."""
 
     plan: Plan
-    # The h·ρ that it is for, how much of that a safeguard demanded, and the largest
-    # share that was asked for.
+    # The h·ρ that was planned for, the h·ρ that safeguards demanded, and the limit on
+    # the share.
     stiffness: Scalar
     demanded: ScalarLike
     longest: Scalar
@@ -75,7 +75,7 @@ def choose(step: Step, carry: Carry) -> Choice:
     covered, joined = stiffness, None
     if slow is not None:
         joined = None if slow.joined is None else slow.joined & runs
-        # One stage is Euler's step, in which a frozen term shares the interval.
+        # A single stage is Euler's step, which must be stable for both terms together.
         covered = stiffness + jnp.where(slow.frozen, slow.stiffness, 0)
         covered = jnp.where(step.adapts | (share < 1), covered, 0)
     wanted, guess = jnp.where(moves & ~leaves, share * covered, 0), carry.plan.size
@@ -86,7 +86,7 @@ def choose(step: Step, carry: Carry) -> Choice:
     size = stepper.method._size(wanted, least, guess, among, share >= at.left)
     plan = Plan(share, damped, size, joined)
     if slow is not None:
-        # Pieces that a safeguard goes on demanding may be a cure for the term itself.
+        # A safeguard may be dividing the step because of this term, so refresh it.
         demanded = (at.pieces > 0) & (demand.longest < 1)
         due = slow.due | (slow.frozen & (demanded | (share >= at.left)))
         plan = plan._replace(evaluates=runs & (due | carry.empty))

@@ -21,7 +21,7 @@ def planned(step: Step, at: Progress, stiffness: Scalar) -> tuple[Scalar, Flag |
     """For the piece that starts `at`. Also whether the user's bound is invalid."""
     stiffness = jnp.maximum(stiffness, step.floor)
     if step.slow is not None:
-        # An estimate of the sum can miss a joined term that only just leads.
+        # The estimate for the whole drift can miss a joined term that is a bit stiffer.
         own = jnp.where(step.slow.frozen, 0, step.slow.stiffness - step.added)
         stiffness = jnp.maximum(stiffness, own)
     if step.slow is not None and not step.options.adapts:
@@ -47,7 +47,7 @@ def error_of(step: Step, out: Outcome) -> Y:
 def last_stage(
     step: Step, at: Progress, share: Scalar, out: Outcome
 ) -> tuple[Scalar, Y]:
-    """Where a given s or bound is checked, since it need only cover the stages."""
+    """The time and state of the last stage, at which a given s or bound is checked."""
     time = step.time(1 - at.left) + step.time(share) * step.time(out.last[0])
     return time, step.stepper.equation.confine(time, out.last[1], at.point.y)
 

@@ -24,8 +24,8 @@ from .slow_state import TOO_MANY, Slow
 from .step import FROZEN_DAMPING, Arrangement, Plan, Progress, Step
 from .trial import MAX_RISE, Trial
 
-# By the damping, the h·ρ at which a frozen term is first unstable, over random pairs of
-# symmetric operators. Pieces are planned for four fifths of it.
+# For each damping, the least h·ρ at which a frozen term is unstable, as measured on
+# random pairs of symmetric operators. Pieces are planned for four fifths of that.
 _DAMPINGS = (0.0, 0.05, 0.5, FROZEN_DAMPING, 4.0)
 _LIMITS = (0.0, 0.125, 0.775, 1.475, 1.7)
 _DAMPED_LIMIT = _LIMITS[_DAMPINGS.index(FROZEN_DAMPING)]
@@ -34,7 +34,7 @@ _MARGIN = 0.8
 _KEEPS_VARIANCE = 0.225
 # A term that has joined is estimated on its own after this many evaluations.
 _INTERVAL = 32
-# An overshoot counts if it keeps this much of the value, and is this much of a leaf.
+# A reversal is an overshoot if it keeps 90% of the value, and moves a leaf by 1%.
 _UNDAMPED, _NOTABLE = 0.9, 0.01
 # The iterations of the first estimate, and the share of every mode in a warm start.
 _FIRST, _REFRESH = 4, 0.01
@@ -79,7 +79,7 @@ def arranged(step: Step, carry: Carry) -> Step:
 
 
 def _is_dearer(step: Step, carry: Carry, own: Scalar, pieces: Scalar) -> Flag:
-    """Whether so many `pieces` in a step are worse than to join the stages."""
+    """Whether this many `pieces` would cost more than joining the stages."""
     assert carry.slow is not None
     most = step.stepper.max_pieces / 2
     # With an integer `stages` no safeguard would watch the longer pieces.
@@ -108,8 +108,8 @@ def warm_start(step: Step, carry: Carry) -> Y:
     """For the stages' ρ, with the stiffest mode of a term that has joined."""
     if step.slow is None or carry.slow is None or step.slow.joined is None:
         return carry.direction
-    # At twice the other's norm, it cannot cancel against that. Later a little keeps it
-    # from dying out.
+    # When the term joins, a weight of 2 keeps the two unit vectors from cancelling.
+    # After that a small weight keeps its mode from dying out.
     weight = jnp.where(carry.slow.joined, _KEPT, jnp.full_like(carry.radius, 2))
     weight = jnp.where(step.slow.joined, weight, 0)
     return tree.axpy(weight, carry.slow.direction, carry.direction)
@@ -153,7 +153,7 @@ def measured(
             least=jnp.where(carry.empty & step.cold, _FIRST, 1),
             most=step.options.estimator.max_iterations,
             size=jnp.max(carry.reference[0], initial=0),
-            # Pieces that followed a rough estimate would follow the noise, and bias it.
+            # A rough estimate would let the noise choose the pieces, which is a bias.
             ample=jnp.where(slow.radius < how.mild, how.mild, 0),
             mild=how.mild,
             wanted=due,
@@ -181,7 +181,7 @@ def judged(
         return found._replace(unstable=valid & stiff)
 
     if not step.options.estimates:
-        # The stages were for the ρ that it had before.
+        # The stages were chosen for the term's earlier ρ, so any rise is uncovered.
         unplanned = plan.share * (found.estimate.radius - how.stiffness) > how.mild
         stiff = jnp.where(how.frozen, stiff, unplanned)
     else:

@@ -23,7 +23,9 @@ class FAILURES(eqx.Enumeration):
     too_stiff = (
         "The step needs more than `max_stages` stages. Take a smaller step, pass "
         "`stepsize_controller=StableStepSize()`, or raise "
-        "`StageController(max_stages=...)`."
+        "`StageController(max_stages=...)`. If the solver state's `spectral_radius` is "
+        "modest, more stages will not help: the stiffness has leapt within the step, "
+        "as when the solution blows up."
     )
     too_few_stages = (
         "The step is unstable with the fixed number of stages. Raise `stages`, take a "

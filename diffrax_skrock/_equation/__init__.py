@@ -1,4 +1,1 @@
-"""Diffrax's terms and paths, seen over one step as a drift and a noise.
-
-Imports from `_base`.
-"""
+"""Diffrax's terms and paths, seen over one step as a drift and a noise."""

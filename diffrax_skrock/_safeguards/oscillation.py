@@ -24,7 +24,7 @@ from .._stages.ladder import HALVES, Ladder
 
 # Pieces are cut to 2^−level of a step, up to this level.
 _TOP_LEVEL = 6
-# Spurious log growth that calls for a cure: this much in a step, or this much in all.
+# The spurious log growth that calls for shorter pieces: in one step, and in total.
 _NOTABLE, _SEVERE = 0.02, 0.35
 # Bounds on `_Pair.doubt`.
 _CERTAIN, _LIKELY = 0.03, 0.3
@@ -122,11 +122,11 @@ def _examine(
     spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(pair.real, 0)
     spurious = jnp.where(pair.imag > 0, spurious, 0)
 
-    # Level 1 only watches the pair, if a step cannot be divided.
+    # The top level is at least 1, so a step that cannot be divided still watches.
     top = jnp.clip(30 - jax.lax.clz(jnp.int32(step.max_pieces)), 1, _TOP_LEVEL)
     # A tapered piece is two substeps or more.
     substeps = HALVES if isinstance(trial.coefficients, Ladder) else 1
-    # Pieces shorter than any cure have met the tolerance, so their growth is true.
+    # Growth in a piece that is already shorter than any cure is real growth.
     grown = jnp.any(trial.growth.state_doubled) | trial.growth.error_dwarfs_state
     grown = grown & errs & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
     relaxes = trial.tries == 0

@@ -6,7 +6,7 @@ the wall's ρ is measured, and planned for while the path may come back. Otherwi
 piece is redone shorter.
 
 A method that adds its noise after the stages lands deep in a wall, however many stages
-it takes. For as long, it gets pieces that resolve the wall.
+it takes. While the path may come back, it gets pieces that resolve the wall.
 """
 
 from typing import Self
@@ -32,7 +32,7 @@ _HOLD, _ROOM = 64, 2
 # Noise takes a path this many times its own energy up a wall once in 20,000 contacts.
 _ENERGY = 10
 _MAX_RETREATS = 32
-# A smaller rise of ρ may not add a stage, and so is no remedy.
+# A smaller rise of ρ than this may not add a stage, so the piece is shortened instead.
 _NOTABLE = 1.5
 # For noise that comes last: the rise of ρ that marks a wall, and the h·ρ there above
 # which a piece is redone.
@@ -152,12 +152,12 @@ def _first_rebounds(trial: Trial) -> Y:
 
 
 def _lands_deep(step: Step) -> bool:
-    """A `domain` already redoes the pieces that do, and needs the reserve for that."""
+    """Whether noise comes last, with no `domain` to redo the pieces that go too far."""
     return not step.stepper.method._damps_noise and step.stepper.equation.domain is None
 
 
 def _at_start(trial: Trial) -> Scalar:
-    """The step's h·ρ at the piece's start and its end's time, as a pulse has it."""
+    """The step's h·ρ at the start's state and the end's time. A pulse shows here too."""
     image = trial.step.jacobian(trial.site[0]).apply(trial.y0, trial.mode)[1]
     after, before = tree.dots((image, image), (trial.mode, trial.mode))
     return jnp.sqrt(after / before)

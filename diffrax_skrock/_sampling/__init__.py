@@ -1,4 +1,1 @@
-"""Markov chains on a solver.
-
-Imports from `_solvers` and below.
-"""
+"""Markov chains on a solver."""

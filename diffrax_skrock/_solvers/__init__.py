@@ -1,4 +1,1 @@
-"""One method a file, and what makes a method a Diffrax solver.
-
-Imports from `_control` and below.
-"""
+"""One method a file, and what makes a method a Diffrax solver."""

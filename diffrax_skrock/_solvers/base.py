@@ -107,7 +107,7 @@ class AbstractStabilizedSolver(
     ) -> StepResult:
         called = caller(self, t0, t1)
         t0, t1, jumped = jnp.asarray(t0), jnp.asarray(t1), jnp.asarray(made_jump, bool)
-        # Any lane may fail and stop, so Diffrax comes to batch all of these in the end.
+        # Diffrax will batch these anyway, and batching them now spares it a retrace.
         y0, state = tree.batched_with((y0, solver_state), (y0, terms, args))
         if not called.raises:
             t0, t1, jumped = tree.batched_with((t0, t1, jumped), (y0, terms, args))
@@ -266,7 +266,7 @@ class Task:
         time = user_time(self.terms, self.t0)
         report = Report.of(failure, stepper.equation.h > 0, time)
         if called.raises:
-            # An error ends all lanes, so they can share the result and their times.
+            # The error ends every lane, so the result can stay unbatched.
             failure = report.raised(FAILURES.none)
         if called.quiet:
             failure = unless_others_go_on(failure)

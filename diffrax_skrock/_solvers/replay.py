@@ -23,8 +23,8 @@ from .._control.substeps import substep
 from .._stages.ladder import HALVES, MAX_RUNGS
 from .._stages.method import Point
 
-# A substep that may take a `SlowTerm` adds to the gradient of all its parameters, if
-# only zeros. For more than so many, that costs more than the substep itself.
+# A substep that may take a `SlowTerm` adds to the gradient of all its parameters, even
+# when it adds zeros. Above this many parameters, that costs more than the substep.
 _LARGE = 8192
 
 
@@ -109,7 +109,7 @@ def _thaws(record: Record) -> Flag:
 
 def _substep(i: Count, script: _Script, cursor: _Cursor) -> _Cursor:
     (at, force), stepper, slow = cursor, script.stepper, script.stepper.equation.slow
-    # So many substeps follow this one, and so many of this lane's came before it.
+    # The number of substeps after this one, and the number that this lane has taken.
     following = script.most - 1 - i
     before = script.total - 1 - following
     waits, is_early = before < 0, before < script.earlier

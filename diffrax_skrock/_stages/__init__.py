@@ -1,4 +1,1 @@
-"""The one stage loop, its coefficients, and what a method must define.
-
-Imports from `_equation` and `_base`.
-"""
+"""The one stage loop, its coefficients, and what a method must define."""

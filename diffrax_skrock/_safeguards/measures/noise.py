@@ -44,7 +44,7 @@ class Typical(NamedTuple):
 
 def typical(trial: Trial) -> Typical:
     if not trial.step.options.damps:
-        # These solvers seldom object, so the piece's own will do until they probe.
+        # These solvers seldom reject a piece, so they save the diffusion's evaluation.
         return Typical(trial.outcome.kick, trial.growth.kick)
     kick = typical_kick(trial.equation, trial.y0, 0)
     return Typical(kick, trial.layout.peaks(kick)[0])
@@ -68,7 +68,7 @@ def direct(trial: Trial) -> Noise:
 
 
 def _root(trial: Trial) -> Scalar:
-    # Most methods' `kept_noise` is the same, and XLA computes it once.
+    # This equals most methods' `kept_noise`, so XLA computes it only once.
     return jax.lax.rsqrt(1 + trial.planned_stiffness)
 
 
@@ -106,7 +106,7 @@ def followed(
     own = tree.larger(kick, tree.scale(trial.kept_noise, change))
     own = tree.larger(own, typical_kick(equation, _mirrored(trial, at_start, n), n))
     found = Noise(own=_carried(trial, own), coupled=tree.magnitude(change))
-    # Where the drift is steeper than planned, an entry's own noise must not grow.
+    # Only entries with no noise of their own pass it on, or the probes could grow.
     passed = tree.scale(1 / (1 + trial.planned_stiffness), change)
     passed = jtu.tree_map(lambda x, k: jnp.where(k == 0, x, 0), passed, kick)
     return tree.larger(old, found), passed
@@ -132,7 +132,7 @@ def _without_restoring(trial: Trial, change: Y, kick: Y) -> Y:
 
 
 def _mirrored(trial: Trial, at_start: Y, n: Count) -> Y:
-    """In turn, the stiff modes' equilibrium, and the start mirrored in it.
+    """For even `n` the start mirrored in the stiff modes' equilibrium, and else that.
 
     Plain steps swing a stiff mode about its equilibrium. So what it holds may be noise
     from the far side, even if the diffusion vanishes on this one.

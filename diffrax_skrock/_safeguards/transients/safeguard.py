@@ -90,7 +90,7 @@ class Transients(AbstractErrorTest):
         return (self.chatter > 0) & ~jnp.any(trial.growth.error_doubled)
 
     def limit(self, trial: Trial) -> Scalar:
-        # Noise must explain more of the error, if that lets the next piece grow.
+        # In a divided step, follow the noise until the next piece may be longer.
         grows = trial.plan.damped & trial.equation.is_random
         return jnp.where(grows, jnp.full_like(trial.planned, _GROWS), 1)
 
@@ -127,7 +127,7 @@ def _longest(trial: Trial, ratio: Scalar) -> Scalar:
 
 
 def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
-    """Any other error is the user's choice of step.
+    """Whether stiffness explains the error. If not, it is the user's choice of step.
 
     A solver that leaves transients to its damping counts it only in a divided step, or
     beside a sign of instability.
@@ -146,7 +146,7 @@ def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
 
 
 def _has_doubled_by_error(trial: Trial) -> Flag:
-    """Whether a leaf is twice as large as ever before, and an eighth of it is error."""
+    """Whether a leaf has doubled, with an error of over an eighth of its size."""
     growth = trial.growth
     return jnp.any(
         growth.state_doubled & (growth.error_beyond_noise > growth.state / 8)
