@@ -157,7 +157,7 @@ def _lands_deep(step: Step) -> bool:
 
 
 def _at_start(trial: Trial) -> Scalar:
-    """The step's h·ρ at the start's state and the end's time. A pulse shows here too."""
+    """The step's h·ρ at the start's state and the end's time, where a pulse shows."""
     image = trial.step.jacobian(trial.site[0]).apply(trial.y0, trial.mode)[1]
     after, before = tree.dots((image, image), (trial.mode, trial.mode))
     return jnp.sqrt(after / before)
