@@ -21,7 +21,7 @@ Each error is the worst signed relative error among a model's means and standard
 deviations, ± one standard error. Failed paths are counted beside it, and left out of
 it. Work is drift evaluations plus JVPs a step, and time is for 500 paths.
 † marks a reference from a closed form or a quadrature.
- The others are Euler-Maruyama's at hρ ≤ {FINE_STEP}, which overstates a
+The others are Euler-Maruyama's at hρ ≤ {FINE_STEP}, which overstates a
 stiff variance by up to {FINE_STEP / (2 - FINE_STEP):.1%}. A model is right if no path \
 fails and every error is within
 {_TOLERANCE:.0%}, allowing two standard errors."""

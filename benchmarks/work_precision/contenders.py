@@ -94,10 +94,22 @@ def by_hand(label: str, theta: float, linear: str) -> Contender:
     return Contender(label, solve, hand_written=True, tuned=linear == "solve_linear")
 
 
+class _ConjugateGradients(lx.CG):
+    """Diffrax does not say that its system is definite, and GMRES is far slower."""
+
+    def init(self, operator: lx.AbstractLinearOperator, options: dict) -> object:
+        return lx.linearise(operator)
+
+    def compute(self, state: object, vector: Array, options: dict) -> tuple:
+        accuracy = dict(tol=0, atol=self.atol * vector.size**0.5, maxiter=500)
+        x, _ = jax.scipy.sparse.linalg.cg(lambda v: -state.mv(v), -vector, **accuracy)
+        return x, lx.RESULTS.successful, {}
+
+
 def _implicit_euler(finder: type, problem: Problem, run: Run) -> diffrax.ImplicitEuler:
     linear, accuracy = lx.LU(), problem.tolerance
     if problem.iterates:
-        linear = lx.BiCGStab(0, run.tolerance * run.dt, optx.rms_norm, max_steps=100)
+        linear = _ConjugateGradients(0, run.tolerance * run.dt)
     root_finder = finder(accuracy, accuracy, optx.rms_norm, linear_solver=linear)
     return diffrax.ImplicitEuler(root_finder=root_finder, root_find_max_steps=10)
 
@@ -142,6 +154,7 @@ CORE = sk.StageController(safeguards=())
 REFERENCE = by_hand("Reference", 1, "solve_reference")
 CONTENDERS = {
     "core": ours("The core", sk.SKROCK(stages=CORE)),
+    "damped_core": ours("The core, `damping=2`", sk.SKROCK(2.0, CORE)),
     "skrock": ours("`SKROCK()`", sk.SKROCK()),
     "balanced_core": ours("Untapered, the core", sk.BalancedSKROCK(CORE, taper=None)),
     "balanced": ours("`BalancedSKROCK()`", sk.BalancedSKROCK()),

@@ -130,7 +130,7 @@ class AllenCahn(Problem):
     epsilon = 0.01
     tolerance, iterates = 0.01, True
     noise_shape = (9, 9)
-    peers = *_IMPLICIT, *_DIFFRAX, "implicit_fft", "trapezoid_fft"
+    peers = *_IMPLICIT, "newton", "implicit_fft", "trapezoid_fft"
 
     def __init__(self, n: int):
         self.title = f"Allen-Cahn, {n}²"
@@ -254,6 +254,7 @@ class LargeConduction(SlicedConduction):
     title, radius = f"Conduction, {n}³", 4800.0 * (n / 64) ** 2
     sweep, reference_steps = (4, 8, 16, 32, 64), 512
     tolerance, iterates, peers = 0.01, True, _IMPLICIT
+    ours = "core", "damped_core", "skrock"
 
 
 class Population(Problem):
@@ -323,6 +324,7 @@ class Neural(Problem):
 class LargeNeural(Neural):
     title, states, hidden, paths = "Neural drift, 512 states", 512, 1024, 8
     sweep, iterates = (5, 10, 20, 50, 100), True
+    ours = "core", "damped_core", "skrock"
 
     def solve_linear(self, y: Array, h: Array, b: Array, tolerance: Array) -> Array:
         weight = jnp.asarray(self.weight)
