@@ -2,6 +2,9 @@
 
 The noise is white in space and time, u(0, x) = 10 sin πx, and u is zero at both ends.
 It estimates the mean of (∫u dx)² at the end, which is known exactly on this grid.
+
+On a model of your own, first have `calibrate` check that `SKROCK` gets the observable
+right. One that depends on a fast variance is wrong at every level alike.
 """
 
 import argparse

@@ -54,7 +54,7 @@ class Closed(eqx.Module):
         )
 
 
-def summands(fn: Callable[[PyTree], Array], x: PyTree) -> list[Array]:
+def summands(fn: Callable[[PyTree], Any], x: PyTree) -> list[Array]:
     """The parts that `fn(x)` adds up and scales, but for those that are constant."""
     traced = jax.make_jaxpr(lambda x: fn(x))(x)
     jaxpr, varying = traced.jaxpr, set(map(id, traced.jaxpr.invars))
