@@ -6,6 +6,7 @@ often than the stages would, it joins the stages as an ordinary drift.
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -50,7 +51,7 @@ def arranged(step: Step, carry: Carry) -> Step:
     own = options.estimator.safety * slow.radius
     whole = Plan(stepper.zero + 1, jnp.array(False), jnp.maximum(step.state.stages, 2))
     damping = stepper.coefficients(whole).damping
-    limit = jnp.interp(damping, *jnp.array([_DAMPINGS, _LIMITS], damping.dtype))
+    limit = _limit(damping)
     bearable, in_pieces = _MARGIN * limit, _MARGIN * _DAMPED_LIMIT
     if stepper.method._keeps_variance and stepper.equation.is_random:
         bearable, in_pieces = jnp.minimum(bearable, _KEEPS_VARIANCE), _KEEPS_VARIANCE
@@ -76,6 +77,13 @@ def arranged(step: Step, carry: Carry) -> Step:
         how = _joining(step, slow, how, dearer | too_stiff | stays)
     stepper = stepper.split(slow.value, how.joined)
     return dataclasses.replace(step, stepper=stepper, slow=how)
+
+
+def _limit(damping: Scalar) -> Scalar:
+    # `jnp.interp` cannot be batched over an Explicit mesh axis.
+    ramps = itertools.pairwise(zip(_DAMPINGS, _LIMITS))
+    rise = lambda a, b: jnp.clip((damping - a) / (b - a), 0, 1)
+    return tree.add(*((high - low) * rise(a, b) for (a, low), (b, high) in ramps))
 
 
 def _is_dearer(step: Step, carry: Carry, own: Scalar, pieces: Scalar) -> Flag:

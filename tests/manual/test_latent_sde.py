@@ -61,7 +61,7 @@ def evaluate(weights, root, share, batch, keys, gradient):
 
     def loss(weights):
         model = simple_model(weights, root)
-        out = example.bound(model, batch, keys, example.BALANCED)
+        out = example.bound(model, batch, keys, GUARDED)
         return out.kl - share * out.log_likelihood, out.ok
 
     if not gradient:

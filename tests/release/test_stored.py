@@ -45,7 +45,7 @@ def solver_state(file, solver, slow, atol):
     assert after.num_drift_evals > state.num_drift_evals > 0
     assert (after.num_slow_evals > state.num_slow_evals > 0) == slow
     if state.statistics is not None:
-        assert value("pieces") == state.statistics.num_pieces
+        assert value("pieces") == int(state.statistics.num_pieces)
         assert after.statistics.num_pieces >= state.statistics.num_pieces + 4
     if atol is None:
         euler = diffrax.diffeqsolve(terms, diffrax.Euler(), 0.5, 1.0, 2.0**-10, start)

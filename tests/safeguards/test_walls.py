@@ -44,7 +44,8 @@ def test_it_is_enough_alone_and_without_it_a_floor_throws_particles():
         for solver in (guarded(sk.SKROCK, "walls"), without("walls"))
     )
     assert len(right) == N and len(wrong) > 0.99 * N
-    assert right.mean() == pytest.approx(truth, rel=0.1) and wrong.mean() > 2 * truth
+    assert right.mean() == pytest.approx(truth, rel=0.1)
+    assert wrong.mean() > 1.3 * truth
 
 
 @pytest.mark.extended

@@ -140,8 +140,10 @@ def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
         thrown = (jnp.maximum(*pushes) < 0) & jnp.any(trial.growth.state_doubled)
         return stiff | thrown
     steeper_inside = fall > jnp.maximum(2 * trial.stiffness, STIFF) * length
-    # Stable stages never end behind where the drift was taking the state.
-    unstable = steeper_inside | (pushes[0] < 0) | _has_doubled_by_error(trial)
+    unstable = steeper_inside | _has_doubled_by_error(trial)
+    if not trial.step.stepper.method._damps_noise:
+        # Stable stages with no noise in them never move against the first slope.
+        unstable = unstable | (pushes[0] < 0)
     return stiff & (damped | unstable | trial.step.damps)
 
 
