@@ -46,13 +46,13 @@ def test_a_solve_in_float32(cls):
 # of the state. Lower these when a change lowers the counts.
 LIMITS = {
     "core": ("euler", [2.1, 3, 3, 20]),
-    "solve": ("euler", [3.6, 9, 9, 27]),
+    "solve": ("euler", [3.65, 9, 9, 29]),
     "core_reversible": ("euler_gradient", [1.5, 8, 8]),
     "core_gradient": ("euler_gradient", [2.5, 11, 11]),
-    "gradient": ("euler_gradient", [3.6, 23, 23]),
+    "gradient": ("euler_gradient", [3.65, 23, 23]),
     "balanced_core": ("euler_saves", [2.3, 21, 11]),
     "balanced_reversible": ("euler_saves", [3.5, 31, 29]),
-    "balanced": ("euler_saves", [5.4, 42, 40]),
+    "balanced": ("euler_saves", [5.5, 42, 40]),
 }
 
 

@@ -14,6 +14,7 @@ from examples.latent_sde import DURATION, RATES, SIGMA, SPREAD
 
 pytestmark = pytest.mark.extended
 
+GUARDED = example.BALANCED._replace(solver=sk.BalancedSKROCK())
 LANES, START, DECAY = 64, 4.0, 0.25
 # The control is u = c + a x + b (z − x), for the fastest sensor's z, as (c, a, b).
 # About half of the KL comes from that sensor's spread.
