@@ -1,23 +1,24 @@
 import functools as ft
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jaxtyping import PyTree
 
 from ._autodiff.taped_loop import TapedLoop
 from ._base import checks, tree
 from ._base.tracing import Closed
-from ._base.types import Args, ScalarLike, Y
-from ._control.state import SolverState
 from ._control.step import Record
-from ._solvers.base import AbstractStabilizedSolver, Task, is_stabilized
-from ._solvers.caller import caller
+from ._solvers.base import (
+    AbstractWrapper,
+    Task,
+    is_stabilized,
+)
+from ._solvers.failure import caller
 
 
 class ReversibleAdjoint(diffrax.AbstractAdjoint):
@@ -72,7 +73,7 @@ class ReversibleAdjoint(diffrax.AbstractAdjoint):
                 "how much memory to set aside."
             )
         is_unsafe = lambda x: isinstance(x, diffrax.UnsafeBrownianPath)
-        if any(map(is_unsafe, jtu.tree_leaves(terms, is_leaf=is_unsafe))):
+        if any(map(is_unsafe, jax.tree.leaves(terms, is_leaf=is_unsafe))):
             raise ValueError(
                 "`ReversibleAdjoint` does not support `UnsafeBrownianPath`. Use "
                 "`GridBrownianPath`, which is as fast."
@@ -81,10 +82,29 @@ class ReversibleAdjoint(diffrax.AbstractAdjoint):
         # Its shape and its loop share one trace.
         @eqx.filter_jit
         def record(x):
-            task = Task.of(solver, terms, x.tprev, x.tnext, x.y, args, x.solver_state)
+            task = Task(solver, terms, x.tprev, x.tnext, x.y, args, x.solver_state)
             return task.find(jnp.asarray(x.made_jump, bool))
 
         blank = tree.zeros_like(eqx.filter_eval_shape(record, init_state))
+
+        def over_steps(cond, body, init, *, max_steps, buffers):
+            running = lambda x: cond(x) & (x.num_steps < max_steps)
+
+            def play(x, record):
+                # One masked iteration, with the buffers that Diffrax's body expects.
+                once = lambda x: _detach(body(_attach(x, record)))
+                bounded = ft.partial(eqxi.while_loop, kind="bounded")
+                return bounded(running, once, x, max_steps=1, buffers=buffers)
+
+            x = jax.tree.map(jnp.asarray, _detach(init))
+            parts = Closed(running, x), Closed(record, x), Closed(play, x, blank)
+            length = max(min(self.checkpoint_every or max_steps, max_steps), 1)
+            loop = TapedLoop(*parts, length, buffers)
+            if length < max_steps:
+                stretches = math.ceil(max_steps / length)
+                loop = TapedLoop(loop.running, lambda _: None, loop, stretches, buffers)
+            return loop(x)
+
         return self._loop(
             terms=terms,
             solver=_Replayed(solver),
@@ -92,45 +112,9 @@ class ReversibleAdjoint(diffrax.AbstractAdjoint):
             init_state=_attach(init_state, blank),
             max_steps=max_steps,
             inner_while_loop=ft.partial(eqxi.while_loop, kind="checkpointed"),
-            outer_while_loop=ft.partial(self._while_loop, record, blank),
+            outer_while_loop=over_steps,
             **kwargs,
         )
-
-    def _while_loop(
-        self,
-        record: Callable[[Any], Record],
-        blank: Record,
-        cond: Callable,
-        body: Callable,
-        init: Any,
-        *,
-        max_steps: int,
-        buffers: Callable,
-    ) -> Any:
-        def running(x):
-            return cond(x) & (x.num_steps < max_steps)
-
-        def play(x, record):
-            # One masked iteration, with the buffers that Diffrax's body expects.
-            once = lambda x: _detach(body(_attach(x, record)))
-            return eqxi.while_loop(
-                running, once, x, max_steps=1, buffers=buffers, kind="bounded"
-            )
-
-        x = jtu.tree_map(jnp.asarray, _detach(init))
-        is_running = Closed(running, x)
-        length = max(min(self.checkpoint_every or max_steps, max_steps), 1)
-        loop = TapedLoop(
-            is_running,
-            Closed(record, x),
-            Closed(play, x, blank),
-            length,
-            buffers,
-        )
-        if length < max_steps:
-            stretches = math.ceil(max_steps / length)
-            loop = TapedLoop(is_running, lambda _: None, loop, stretches, buffers)
-        return loop(x)
 
 
 def _attach(x: Any, record: Record) -> Any:
@@ -141,53 +125,12 @@ def _detach(x: Any) -> Any:
     return eqx.tree_at(lambda x: x.solver_state, x, x.solver_state[0])
 
 
-class _Replayed(diffrax.AbstractWrappedSolver):
+class _Replayed(AbstractWrapper):
     """Takes each step from the record that rides along with the solver state."""
 
-    solver: AbstractStabilizedSolver
-
-    term_structure: ClassVar = AbstractStabilizedSolver.term_structure
-
-    @property
-    def _replayed(self) -> AbstractStabilizedSolver:
-        """Tells `caller` that this wrapper keeps every step that it tries."""
-        return self.solver
-
-    @property
-    def interpolation_cls(self):  # pyright: ignore[reportIncompatibleMethodOverride]
-        return self.solver.interpolation_cls
-
-    def error_order(self, terms: diffrax.AbstractTerm) -> ScalarLike | None:
-        return self.solver.error_order(terms)
-
-    def init(
-        self,
-        terms: diffrax.AbstractTerm,
-        t0: ScalarLike,
-        t1: ScalarLike,
-        y0: Y,
-        args: Args,
-    ) -> SolverState:
-        return self.solver.init(terms, t0, t1, y0, args)
-
-    def step(
-        self,
-        terms: diffrax.AbstractTerm,
-        t0: ScalarLike,
-        t1: ScalarLike,
-        y0: Y,
-        args: Args,
-        solver_state: tuple[SolverState, Record],
-        made_jump: object,
-    ) -> tuple[Y, Y | None, dict[str, Y], tuple[SolverState, Record], diffrax.RESULTS]:
-        state, record = solver_state
+    def step(self, *arguments: Any) -> Any:  # pyright: ignore
+        terms, t0, t1, y0, args, (state, record), _ = arguments
         t0, t1 = jnp.asarray(t0), jnp.asarray(t1)
-        task = Task.of(self.solver, terms, t0, t1, y0, args, state)
-        called = caller(self.solver, t0, t1)
-        y1, error, dense, state, result = task.finish(record, called)
-        return y1, error, dense, (state, record), result
-
-    def func(
-        self, terms: diffrax.AbstractTerm, t0: ScalarLike, y0: Y, args: Args
-    ) -> PyTree:
-        return self.solver.func(terms, t0, y0, args)
+        task = Task(self.solver, terms, t0, t1, y0, args, state)
+        *found, state, result = task.finish(record, caller(self.solver, t0, t1))
+        return *found, (state, record), result

@@ -1,21 +1,19 @@
 import dataclasses
-import functools as ft
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jaxtyping import PyTree
 
-from ._base import checks, hashing, tree
+from ._base import Args, Flag, Scalar, ScalarLike, Y, checks, hashing, tree
 from ._base.tracing import Closed
-from ._base.types import Args, Flag, Scalar, ScalarLike, Y
 from ._control.jacobian import jacobian_of
-from ._control.power_iteration import Estimate, power_iterate, warm_start
-from ._equation.equation import equation_over
+from ._control.power_iteration import Estimate, PowerIteration, power_iterate
+from ._equation.equation import Equation, equation_over
 from ._equation.sorting import user_time
 from ._solvers.base import AbstractStabilizedSolver
 from ._solvers.failure import Report
@@ -84,7 +82,7 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
         if dt0 is None:
             raise ValueError("`StableStepSize` needs `dt0`, the longest step to take.")
         solver = _solver_of(func)
-        t0, y0 = jnp.asarray(t0), jtu.tree_map(jnp.asarray, y0)
+        t0, y0 = jnp.asarray(t0), jax.tree.map(jnp.asarray, y0)
         cold = _Estimate(jnp.zeros((), tree.real_dtype(y0)), tree.zeros_like(y0))
         arrays, rest = eqx.partition(tree.stop_gradient((terms, solver)), eqx.is_array)
         state = _State(jnp.asarray(dt0, t0.dtype), cold, t0, arrays, eqxi.Static(rest))
@@ -124,54 +122,46 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
     ) -> tuple[Scalar, _State]:
         terms, solver = eqx.combine(state.arrays, state.rest.value)
         inputs = tree.stop_gradient((t, state.dt0, y, state.last))
+
+        def estimate(t, dt0, y, last):
+            slow, clock = solver._takes_slow_terms, lambda t: user_time(terms, t)
+            equation = equation_over(
+                terms, t, t + dt0, y, args, with_noise=False, with_slow=slow
+            )
+            options = solver._options(clock, y, args)
+            most = min(self.max_stages, options.stages[-1])
+            stages = max(most, solver._stage_range[0])
+            length = _MARGIN * solver._reach(solver._stepper(equation, y), stages)
+            if options.bound is None:
+                return _estimated(equation, options.estimator, length, y, last)
+            return last._replace(dt=length / options.bound(t, options.layout.join(y)))
+
         # Closed, so that the gradient also stops at whatever the drift closes over.
-        estimate = Closed(ft.partial(self._estimate, terms, solver, args), *inputs)
-        last = tree.stop_gradient(estimate)(*inputs)
+        last = tree.stop_gradient(Closed(estimate, *inputs))(*inputs)
         dt = last.dt.astype(t.dtype)
         # If no step is short enough, take `dt0` and let the solver say what is wrong.
         shorter = (dt < state.dt0) & (dt > 4 * jnp.finfo(t.dtype).eps * jnp.abs(t))
         end = t + jnp.where(shorter, dt, state.dt0)
         return end, dataclasses.replace(state, last=last, asked=end)
 
-    def _estimate(
-        self,
-        terms: diffrax.AbstractTerm,
-        solver: AbstractStabilizedSolver,
-        args: Args,
-        t: Scalar,
-        dt0: Scalar,
-        y: Y,
-        last: _Estimate,
-    ) -> _Estimate:
-        options = solver._options(lambda t: user_time(terms, t), y, args)
-        stages = max(min(self.max_stages, options.stages[-1]), solver._stage_range[0])
-        slow, estimator = solver._takes_slow_terms, options.estimator
-        equation = equation_over(
-            terms, t, t + dt0, y, args, with_noise=False, with_slow=slow
-        )
-        length = _MARGIN * solver._reach(solver._stepper(equation, y), stages)
-        if options.bound is not None:
-            bound = options.bound(t, options.layout.join(y))
-            return _Estimate(length / bound, last.direction)
-        budget = length * equation.h.astype(length.dtype) / estimator.safety
-        start = Estimate(
-            radius=budget * tree.reciprocal(last.dt),
-            direction=warm_start(last.direction, last.dt > 0),
-            cost=jnp.int32(0),
-        )
-        # With a little of every mode, so that one which had died out can take over.
-        start = start._replace(
-            direction=tree.axpy(1e-2, hashing.generic(y), start.direction)
-        )
-        _, found = power_iterate(
-            jacobian_of(lambda y: equation.drift(0, y), y),
-            y,
-            start,
-            least=jnp.where(last.dt == 0, estimator.max_iterations, 2),
-            most=estimator.max_iterations,
-            size=tree.peak(y),
-        )
-        return _Estimate(dt=budget / found.radius, direction=found.direction)
+
+def _estimated(
+    equation: Equation, estimator: PowerIteration, length: Scalar, y: Y, last: _Estimate
+) -> _Estimate:
+    """The step whose h·ρ is `length`."""
+    budget = length * equation.h.astype(length.dtype) / estimator.safety
+    # With a little of every mode, so that one which had died out can take over.
+    generic, most = hashing.generic(y), estimator.max_iterations
+    start = tree.axpy(1e-2, generic, tree.where(last.dt > 0, last.direction, generic))
+    _, found = power_iterate(
+        jacobian_of(lambda y: equation.drift(0, y), y),
+        y,
+        Estimate(budget * tree.reciprocal(last.dt), start, jnp.int32(0)),
+        least=jnp.where(last.dt == 0, most, 2),
+        most=most,
+        size=tree.peak(y),
+    )
+    return _Estimate(budget / found.radius, found.direction)
 
 
 def _solver_of(func: Callable) -> AbstractStabilizedSolver:

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.optimize import brentq, root
 from table_tools import bump_grid, safe_length, stable_length, write_table
 
-from diffrax_skrock._stages.orthogonal import (
+from diffrax_skrock._stages.rock2 import (
     ROCK2Coefficients,
     rock2_coefficients,
     second_order_finish,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.types import Count
+from .._base import Count, Flag, tree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +29,7 @@ class Checkpoints:
         return Checkpoints(radix=min(radix, max(count, 2)), digits=digits)
 
     def empty(self, first: list[Array]) -> list[Array]:
-        slots = 1 + self.digits * (self.radix - 1)
-        return [jax.lax.broadcast(x, (slots,)) for x in first]
+        return tree.stacked(first, 1 + self.digits * (self.radix - 1))
 
     def _lowest_digit(self, n: Count) -> tuple[Count, Count]:
         """Its position, and the unit there."""
@@ -47,13 +46,9 @@ class Checkpoints:
         return jnp.where(n == 0, 0, position * (self.radix - 1) + digit)
 
     def recall(
-        self,
-        body: Callable[[Count, list[Array]], list[Array]],
-        i: Count,
-        is_last: Array,
-        kept: list[Array],
+        self, body: Callable, i: Count, is_last: Flag, kept: list[Array]
     ) -> tuple[list[Array], list[Array]]:
-        """Iterate `i`. Unless it `is_last`, iterate `i + 1` has just been recalled."""
+        """Iterate `i` of `x = body(n, x)`. Unless it `is_last`, it follows `i + 1`."""
 
         def forwards(n, carry):
             x, kept = carry

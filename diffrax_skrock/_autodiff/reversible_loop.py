@@ -16,27 +16,27 @@ import equinox.internal as eqxi
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from .._base import Count, Flag, Y, tree
 from .._base.tracing import perturbed
-from .._base.types import Count, Flag
 from .checkpoints import Checkpoints
 
 _Leaves = list[Any]
 _Body = Callable[[Count, PyTree, PyTree], PyTree]
 
 
-class Retried(NamedTuple):
-    """A way to undo iterations that may go wrong, and is then tried once more."""
+class Undo(NamedTuple):
+    """Goes back through a loop, where `previous(i, params, x)` undoes iteration `i`."""
 
     previous: _Body
+    # If that may go wrong, and be tried once more:
     # `(last, first as recovered) -> (another last, whether to start again from it)`
-    retry: Callable[[PyTree, PyTree], tuple[PyTree, Flag]]
+    retry: Callable[[PyTree, PyTree], tuple[PyTree, Flag]] | None = None
 
 
-_Previous = _Body | Retried | Checkpoints
+_Back = Undo | Checkpoints
 
 
 class _Operands(NamedTuple):
@@ -51,7 +51,7 @@ class _Operands(NamedTuple):
 
 def loop_tangent(
     body: _Body,
-    previous: _Previous,
+    back: _Back,
     count: Count,
     primals: tuple[PyTree, PyTree],
     tangents: tuple[PyTree, PyTree],
@@ -60,72 +60,53 @@ def loop_tangent(
     """The tangent of `last`, given `for i in range(count): x = body(i, params, x)`.
 
     `primals` is `(params, first)`, and `tangents` has `None` for each unperturbed
-    leaf. `previous(i, params, x)` undoes iteration `i`, unless it is `Checkpoints`.
-    Neither function may close over a tracer. `count` is shared by all lanes of a
-    `vmap`, so both must leave a lane that needs fewer iterations as it is.
+    leaf. No function may close over a tracer. `count` is shared by all lanes of a
+    `vmap`, so each must leave a lane that needs fewer iterations as it is.
     """
     (params, first), (t_params, t_first) = primals, tangents
     params, static = eqx.partition(params, eqx.is_array)
-    p_leaves, p_tree = jtu.tree_flatten(params)
-    x_leaves, x_tree = jtu.tree_flatten(first)
+    p_leaves, p_tree = jax.tree.flatten(params)
+    x_leaves, x_tree = jax.tree.flatten(first)
 
     def on_leaves(fn: _Body) -> _Body:
-        def flat_fn(i, p, x):
-            out = fn(i, eqx.combine(p_tree.unflatten(p), static), x_tree.unflatten(x))
-            return jtu.tree_leaves(out)
-
-        return flat_fn
+        unflat = lambda p: eqx.combine(p_tree.unflatten(p), static)
+        return lambda i, p, x: jax.tree.leaves(fn(i, unflat(p), x_tree.unflatten(x)))
 
     def on_pair(fn: Callable) -> Callable:
         def flat_fn(last, first):
             last, again = fn(x_tree.unflatten(last), x_tree.unflatten(first))
-            return jtu.tree_leaves(last), again
+            return jax.tree.leaves(last), again
 
         return flat_fn
 
-    flat_body = on_leaves(body)
+    flat_body, last = on_leaves(body), jax.tree.leaves(last)
     t_params = p_tree.flatten_up_to(t_params)
     t_first = x_tree.flatten_up_to(t_first)
     t_first = _spread(flat_body, count, p_leaves, x_leaves, t_params, t_first)
-    operands = _Operands(
-        count, p_leaves, x_leaves, jtu.tree_leaves(last), t_params, t_first
-    )
-    out = iter(_bind(flat_body, _lift(on_leaves, on_pair, previous), operands))
+    operands = _Operands(count, p_leaves, x_leaves, last, t_params, t_first)
+    out = iter(_bind(flat_body, _lift(on_leaves, on_pair, back), operands))
     return x_tree.unflatten([None if t is None else next(out) for t in t_first])
 
 
+@eqx.filter_custom_jvp
 def checkpointed_loop(
-    body: _Body,
-    checkpoints: Checkpoints,
-    count: Count,
-    params: PyTree,
-    first: PyTree,
-    last: PyTree | None = None,
-) -> PyTree:
-    """The loop of `loop_tangent`, with its derivative. Given `last`, it is not run."""
-
-    @eqx.filter_custom_jvp
-    def run(params, first, count, last):
-        if last is not None:
-            return last
-        step = lambda i, x: body(i, params, x)
-        return jax.lax.fori_loop(jnp.zeros_like(count), count, step, first)
-
-    @run.def_jvp
-    def run_jvp(primals, tangents):
-        _, first, count, _ = primals
-        t_last = loop_tangent(
-            body, checkpoints, count, primals[:2], tangents[:2], first
-        )
-        return run(*primals), t_last
-
-    return run(params, first, count, last)
+    body: _Body, back: Checkpoints, count: Count, params: PyTree, first: Y, last: Y
+) -> Y:
+    """`last`, with the derivative that it has as the end of `loop_tangent`'s loop."""
+    return last
 
 
-def _lift(on_body: Callable, on_retry: Callable, previous: _Previous) -> _Previous:
-    if isinstance(previous, Retried):
-        return Retried(on_body(previous.previous), on_retry(previous.retry))
-    return previous if isinstance(previous, Checkpoints) else on_body(previous)
+@checkpointed_loop.def_jvp
+def _checkpointed_loop_jvp(primals, tangents):
+    body, back, count, params, first, _ = primals
+    t_last = loop_tangent(body, back, count, (params, first), tangents[3:5], first)
+    return checkpointed_loop(*primals), t_last
+
+
+def _lift(on_body: Callable, on_retry: Callable, back: _Back) -> _Back:
+    if isinstance(back, Checkpoints):
+        return back
+    return Undo(on_body(back.previous), back.retry and on_retry(back.retry))
 
 
 def _pick(leaves: _Leaves, tangents: _Leaves) -> _Leaves:
@@ -156,9 +137,9 @@ def _spread(
     return t_x
 
 
-def _bind(body: _Body, previous: _Previous, operands: _Operands) -> list[Array]:
-    leaves, tree = jtu.tree_flatten(operands)
-    return _loop_tangent_p.bind(*leaves, body=body, previous=previous, tree=tree)
+def _bind(body: _Body, back: _Back, operands: _Operands) -> list[Array]:
+    leaves, structure = jax.tree.flatten(operands)
+    return _loop_tangent_p.bind(*leaves, body=body, back=back, structure=structure)
 
 
 def _restrict(body: _Body, i: Count, ops: _Operands, x: _Leaves) -> Callable:
@@ -171,8 +152,8 @@ def _restrict(body: _Body, i: Count, ops: _Operands, x: _Leaves) -> Callable:
     return restricted
 
 
-def _impl(*leaves, body, previous, tree):
-    ops = tree.unflatten(leaves)
+def _impl(*leaves, body, back, structure):
+    ops = structure.unflatten(leaves)
 
     def forwards(i, carry):
         x, t_x = carry
@@ -183,54 +164,50 @@ def _impl(*leaves, body, previous, tree):
 
     init = (ops.first, ops.t_first)
     _, t_last = jax.lax.fori_loop(jnp.zeros_like(ops.count), ops.count, forwards, init)
-    return jtu.tree_leaves(t_last)
+    return jax.tree.leaves(t_last)
 
 
-def _transpose(cts, *leaves, body, previous, tree):
-    ops = tree.unflatten(leaves)
+def _transpose(cts, *leaves, body, back, structure):
+    ops = structure.unflatten(leaves)
     p_live = _pick(ops.params, ops.t_params)
 
     def backwards(n, carry):
         kept, ct_x, ct_p = carry
         i = ops.count - 1 - n
-        if isinstance(previous, Checkpoints):
-            forwards = lambda i, x: body(i, ops.params, x)
-            x, kept = previous.recall(forwards, i, n == 0, kept)
+        if isinstance(back, Undo):
+            x = kept = back.previous(i, ops.params, kept)
         else:
-            undo = previous.previous if isinstance(previous, Retried) else previous
-            x = kept = undo(i, ops.params, kept)
+            x, kept = back.recall(lambda i, x: body(i, ops.params, x), i, n == 0, kept)
         fn = _restrict(body, i, ops, x)
         _, pullback, _ = jax.vjp(fn, p_live, _pick(x, ct_x), has_aux=True)
         more, ct_x = pullback(ct_x)
-        return kept, ct_x, jtu.tree_map(jnp.add, ct_p, more)
+        return kept, ct_x, jax.tree.map(jnp.add, ct_p, more)
 
     cts = iter(cts)
     ct_x = [None if t is None else ad.instantiate_zeros(next(cts)) for t in ops.t_first]
-    kept = previous.empty(ops.first) if isinstance(previous, Checkpoints) else ops.last
-    init, zero = (ct_x, jtu.tree_map(jnp.zeros_like, p_live)), jnp.zeros_like(ops.count)
+    kept = ops.last if isinstance(back, Undo) else back.empty(ops.first)
+    init, zero = (ct_x, jax.tree.map(jnp.zeros_like, p_live)), jnp.zeros_like(ops.count)
     run = lambda kept: jax.lax.fori_loop(zero, ops.count, backwards, (kept, *init))
 
-    def attempt(carry):
-        assert isinstance(previous, Retried)
+    def attempt(retry, carry):
         left, last, _ = carry
         first, *found = run(last)
-        last, again = previous.retry(last, first)
+        last, again = retry(last, first)
         return jnp.where(eqxi.unvmap_any(jnp.any(again)), left - 1, 0), last, (*found,)
 
-    if isinstance(previous, Retried):
-        tries = jnp.where(ops.count > 0, 2, zero)
-        ct_x, ct_p = jax.lax.while_loop(
-            lambda c: c[0] > 0, attempt, (tries, kept, init)
-        )[2]
+    if isinstance(back, Undo) and back.retry is not None:
+        start = jnp.where(ops.count > 0, 2, zero), kept, init
+        tries = ft.partial(attempt, back.retry)
+        ct_x, ct_p = jax.lax.while_loop(lambda carry: carry[0] > 0, tries, start)[2]
     else:
         _, ct_x, ct_p = run(kept)
-    cts = jtu.tree_leaves((ct_p, ct_x))
+    cts = jax.tree.leaves((ct_p, ct_x))
     cts = [None] * (len(leaves) - len(cts)) + cts
     return [ct if ad.is_undefined_primal(x) else None for ct, x in zip(cts, leaves)]
 
 
-def _abstract_eval(*leaves, body, previous, tree):
-    return [t for t in tree.unflatten(leaves).t_first if t is not None]
+def _abstract_eval(*leaves, body, back, structure):
+    return [t for t in structure.unflatten(leaves).t_first if t is not None]
 
 
 def _jvp(primals, tangents, **params):
@@ -238,22 +215,17 @@ def _jvp(primals, tangents, **params):
     return eqx.filter_jvp(ft.partial(_impl, **params), tuple(primals), tuple(tangents))
 
 
-def _batch(axis_data, leaves, axes, *, body, previous, tree):
-    ops, axes = tree.unflatten(leaves), tree.unflatten(axes)
-    if not jtu.tree_leaves(axes):
-        out = _bind(body, previous, ops)
+def _batch(axis_data, leaves, axes, *, body, back, structure):
+    ops, axes = structure.unflatten(leaves), structure.unflatten(axes)
+    if not jax.tree.leaves(axes):
+        out = _bind(body, back, ops)
         return out, [None] * len(out)
 
-    def to_front(x, axis):
-        if x is None:
-            return None
-        if axis is None:
-            return jax.lax.broadcast(x, (axis_data.size,))
-        return jnp.moveaxis(x, axis, 0)
-
-    def batched(xs, xs_axes, mask=None):
-        mask = [True] * len(xs) if mask is None else mask
-        return [to_front(x, a) if m else x for x, a, m in zip(xs, xs_axes, mask)]
+    def to_front(x, axis, wanted=True):
+        if not wanted:
+            return x
+        size = axis_data.size
+        return tree.stacked(x, size) if axis is None else jnp.moveaxis(x, axis, 0)
 
     # A parameter stays shared between the lanes unless it or its tangent is batched.
     mask = [a is not None or b is not None for a, b in zip(axes.params, axes.t_params)]
@@ -265,13 +237,13 @@ def _batch(axis_data, leaves, axes, *, body, previous, tree):
     )
     ops = _Operands(
         jnp.max(ops.count, initial=0),
-        batched(ops.params, axes.params, mask),
-        batched(ops.first, axes.first),
-        batched(ops.last, axes.last),
-        batched(ops.t_params, axes.t_params, mask),
-        batched(ops.t_first, axes.t_first),
+        list(map(to_front, ops.params, axes.params, mask)),
+        list(map(to_front, ops.first, axes.first)),
+        list(map(to_front, ops.last, axes.last)),
+        list(map(to_front, ops.t_params, axes.t_params, mask)),
+        list(map(to_front, ops.t_first, axes.t_first)),
     )
-    out = _bind(vmap(body), _lift(vmap, ft.partial(vmap, in_axes=0), previous), ops)
+    out = _bind(vmap(body), _lift(vmap, ft.partial(vmap, in_axes=0), back), ops)
     return out, [0] * len(out)
 
 

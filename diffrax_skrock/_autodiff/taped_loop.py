@@ -7,11 +7,10 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jaxtyping import PyTree
 
-from .._base.types import Count, Flag
-from .reversible_loop import loop_tangent
+from .._base import Count, Flag, tree
+from .reversible_loop import Undo, loop_tangent
 
 
 class TapedLoop(eqx.Module):
@@ -35,8 +34,8 @@ class TapedLoop(eqx.Module):
 
     def entry(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """What the tape holds for the iteration that starts from `x`."""
-        off_tape = {id(leaf) for leaf in jtu.tree_leaves(self.buffers(x))}
-        kept = jtu.tree_map(lambda leaf: None if id(leaf) in off_tape else leaf, x)
+        off_tape = {id(leaf) for leaf in jax.tree.leaves(self.buffers(x))}
+        kept = jax.tree.map(lambda leaf: None if id(leaf) in off_tape else leaf, x)
         return kept, self.record(x)
 
     def forwards(self, x: PyTree, tape: PyTree | None) -> tuple[Count, PyTree, PyTree]:
@@ -49,7 +48,7 @@ class TapedLoop(eqx.Module):
             entry = self.entry(x)
             if tape is not None:
                 write = lambda xs, x: jax.lax.dynamic_update_index_in_dim(xs, x, i, 0)
-                tape = jtu.tree_map(write, tape, entry)
+                tape = jax.tree.map(write, tape, entry)
             return i + 1, self.play(x, entry[1]), tape
 
         return jax.lax.while_loop(cond, body, (jnp.int32(0), x, tape))
@@ -63,21 +62,15 @@ def _run(loop: TapedLoop, x: PyTree) -> PyTree:
 @_run.def_jvp
 def _run_jvp(primals, tangents):
     (loop, first), (t_loop, t_first) = primals, tangents
-    blank = lambda x: jnp.zeros((loop.length, *x.shape), x.dtype)
-    tape = jtu.tree_map(blank, eqx.filter_eval_shape(loop.entry, first))
-    count, last, tape = loop.forwards(first, tape)
-    params, t_params = (
-        (loop.play, tape),
-        (t_loop.play, jtu.tree_map(lambda _: None, tape)),
-    )
-    t_last = loop_tangent(
-        _body, _lookup, count, (params, first), (t_params, t_first), last
-    )
-    return last, t_last
+    blank = tree.zeros_like(eqx.filter_eval_shape(loop.entry, first))
+    count, last, tape = loop.forwards(first, tree.stacked(blank, loop.length))
+    primals = (loop.play, tape), first
+    tangents = (t_loop.play, jax.tree.map(lambda _: None, tape)), t_first
+    return last, loop_tangent(_body, Undo(_lookup), count, primals, tangents, last)
 
 
 def _read(i: Count, tape: PyTree) -> PyTree:
-    return jtu.tree_map(lambda xs: jax.lax.dynamic_index_in_dim(xs, i, 0, False), tape)
+    return jax.tree.map(lambda xs: jax.lax.dynamic_index_in_dim(xs, i, 0, False), tape)
 
 
 def _body(i: Count, params: PyTree, x: PyTree) -> PyTree:

@@ -11,10 +11,9 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jaxtyping import Array, ArrayLike, PyTree, UInt32
 
-from .types import Y
+from . import Y
 
 Seed: TypeAlias = UInt32[Array, ""]
 # `(seed, like) ->` independent entries of mean 0 and variance 1.
@@ -48,7 +47,7 @@ def digest(seed: Seed | int, words: Array) -> Seed:
 
 
 def _draw(convert: Callable[[Array, Array], Array], seed: ArrayLike, like: PyTree) -> Y:
-    leaves, structure = jtu.tree_flatten(like)
+    leaves, structure = jax.tree.flatten(like)
     out, start, seed = [], 0, jnp.asarray(seed, jnp.uint32)
     long = sum(x.size for x in leaves) > _SHORT
     stride = fold(seed, 0) | 1 if long else jnp.uint32(_GOLDEN)
@@ -76,7 +75,7 @@ def normal(seed: ArrayLike, like: PyTree) -> Y:
 def binomial(seed: Seed, like: PyTree) -> Y:
     """Sums of 32 signs, scaled to variance 1: nearly normal, at the cost of a sign."""
     count = lambda x, _: jax.lax.population_count(x).astype(jnp.int32) - 16
-    return jtu.tree_map(lambda x: x / math.sqrt(8), _draw(count, seed, like))
+    return jax.tree.map(lambda x: x / math.sqrt(8), _draw(count, seed, like))
 
 
 def signs(n: ArrayLike, like: PyTree) -> Y:
@@ -91,7 +90,7 @@ def signs(n: ArrayLike, like: PyTree) -> Y:
 
 def generic(like: PyTree) -> Y:
     """A fixed vector of about unit norm, with no small entry and no structure."""
-    unit = max(sum(x.size for x in jtu.tree_leaves(like)), 1) ** -0.5
+    unit = max(sum(x.size for x in jax.tree.leaves(like)), 1) ** -0.5
 
     def convert(bits, _):
         u = _uniform(bits)

@@ -10,12 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import tree
-from .types import Y
+from . import Y, tree
 
 # A few leaves run faster apart. A large one may be sharded, which joining would undo.
 _FEWEST, _LARGEST = 4, 4096
@@ -30,7 +28,7 @@ class Layout:
 
     @staticmethod
     def of(y: Y) -> "Layout":
-        leaves, structure = jtu.tree_flatten(y)
+        leaves, structure = jax.tree.flatten(y)
         kinds: dict[Any, list[int]] = {}
         for n, x in enumerate(leaves):
             kind = x.dtype if 0 < x.size <= _LARGEST else str(n)
@@ -49,7 +47,7 @@ class Layout:
     def join(self, y: Y) -> Y:
         if y is None or not self.joins:
             return y
-        leaves = jtu.tree_leaves(y)
+        leaves = jax.tree.leaves(y)
         joined = lambda group: jnp.concatenate([leaves[n].ravel() for n in group])
         return [joined(g) if g[1:] else leaves[g[0]] for g in self.groups]
 
@@ -87,4 +85,4 @@ class Layout:
 
     def scale(self, factors: Float[Array, " leaves"], y: Y) -> Y:
         multiply = lambda factor, x: factor.astype(x.dtype) * x
-        return jtu.tree_map(multiply, self.by_leaf(factors), y)
+        return jax.tree.map(multiply, self.by_leaf(factors), y)

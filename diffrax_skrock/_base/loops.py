@@ -11,9 +11,8 @@ from typing import Any, TypeVar
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 
-from .types import Flag
+from . import Flag
 
 _T = TypeVar("_T")
 
@@ -22,7 +21,7 @@ _WIDTH = 8
 
 
 def _packing(like: _T) -> tuple[Callable[[_T], Any], Callable[[Any], _T]]:
-    leaves, structure = jtu.tree_flatten(like)
+    leaves, structure = jax.tree.flatten(like)
     dtypes, kinds = [jnp.result_type(x) for x in leaves], {}
     stored = [jnp.dtype("int32") if d == jnp.bool_ else d for d in dtypes]
     for n, x in enumerate(leaves):

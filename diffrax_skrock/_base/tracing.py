@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
-import jax.tree_util as jtu
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array, PyTree
@@ -26,20 +26,18 @@ class Closed(eqx.Module):
     def __init__(self, fn: Callable[..., PyTree], *examples: PyTree):
         # The lambda, since `fn` may be a module that cannot be hashed.
         traced, out = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*examples)
-        self.consts = [jax.numpy.asarray(x) for x in traced.consts]
+        self.consts = [jnp.asarray(x) for x in traced.consts]
         self.jaxpr = traced.jaxpr
-        self.structure = jtu.tree_structure(out)
+        self.structure = jax.tree.structure(out)
 
     def __call__(self, *args: PyTree) -> PyTree:
-        out = jax.core.eval_jaxpr(self.jaxpr, self.consts, *jtu.tree_leaves(args))
+        out = jax.core.eval_jaxpr(self.jaxpr, self.consts, *jax.tree.leaves(args))
         return self.structure.unflatten(out)
 
     def zeros(self) -> PyTree:
         """Shaped as the output."""
         avals = (v.aval for v in self.jaxpr.outvars)
-        return self.structure.unflatten(
-            jax.numpy.zeros(a.shape, a.dtype) for a in avals
-        )
+        return self.structure.unflatten(jnp.zeros(a.shape, a.dtype) for a in avals)
 
     def reads(self, leaves: slice) -> bool:
         """Whether the output may depend on these leaves of the arguments."""
@@ -49,13 +47,11 @@ class Closed(eqx.Module):
 
     def draws(self) -> bool:
         """Whether it draws random numbers, in any branch or loop."""
-        return any(
-            name.startswith(("random_", "threefry")) for name in _names(self.jaxpr)
-        )
+        return any(x.startswith(("random_", "threefry")) for x in _names(self.jaxpr))
 
 
-def summands(fn: Callable[[PyTree], Any], x: PyTree) -> list[Array]:
-    """The parts that `fn(x)` adds up and scales, but for those that are constant."""
+def with_summands(fn: Callable[[PyTree], Any], x: PyTree) -> list[Array]:
+    """`fn(x)`, and then the parts that it adds up and scales, but for the constants."""
     traced = jax.make_jaxpr(lambda x: fn(x))(x)
     jaxpr, varying = traced.jaxpr, set(map(id, traced.jaxpr.invars))
     for eqn in jaxpr.eqns:
@@ -69,14 +65,15 @@ def summands(fn: Callable[[PyTree], Any], x: PyTree) -> list[Array]:
         if (scales or name in ("add", "sub", "neg")) and id(eqn.outvars[0]) in parts:
             del parts[id(eqn.outvars[0])]
             parts |= {id(v): v for v in eqn.invars}
-    kept = jaxpr.replace(outvars=[v for n, v in parts.items() if n in varying])
-    return jax.core.eval_jaxpr(kept, traced.consts, *jtu.tree_leaves(x))
+    outputs = jaxpr.outvars + [v for n, v in parts.items() if n in varying]
+    jaxpr = jaxpr.replace(outvars=outputs)
+    return jax.core.eval_jaxpr(jaxpr, traced.consts, *jax.tree.leaves(x))
 
 
 def _names(jaxpr: Any) -> Iterator[str]:
     for eqn in jaxpr.eqns:
         yield eqn.primitive.name
-        for param in jtu.tree_leaves(eqn.params):
+        for param in jax.tree.leaves(eqn.params):
             inner = getattr(param, "jaxpr", param)
             if hasattr(inner, "eqns"):
                 yield from _names(inner)
@@ -91,10 +88,10 @@ def perturbed(fn: Callable[..., PyTree], *primals: PyTree) -> list[bool]:
         return out
 
     def watch_jvp(outs, tangents):
-        found[:] = [type(t) is not SymbolicZero for t in jtu.tree_leaves(tangents)]
+        found[:] = [type(t) is not SymbolicZero for t in jax.tree.leaves(tangents)]
         return outs[0], tangents[0]
 
     watch.defjvp(watch_jvp, symbolic_zeros=True)
     watched = lambda *xs: watch(fn(*xs))
     out = jax.eval_shape(lambda *xs: jax.jvp(watched, xs, xs)[0], *primals)
-    return found or [False] * len(jtu.tree_leaves(out))
+    return found or [False] * len(jax.tree.leaves(out))

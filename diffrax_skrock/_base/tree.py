@@ -10,11 +10,10 @@ import equinox.internal as eqxi
 import jax
 import jax.core
 import jax.numpy as jnp
-import jax.tree_util as jtu
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .types import Count, Flag, Scalar, ScalarLike, Y
+from . import Count, Flag, Scalar, ScalarLike, Y
 
 _T = TypeVar("_T")
 
@@ -26,46 +25,54 @@ _STAND_IN = 0.1379
 
 def real_dtype(tree: PyTree) -> jnp.dtype:
     """The widest real dtype among the leaves, and at least float32."""
-    dtypes = [jnp.finfo(jnp.result_type(x)).dtype for x in jtu.tree_leaves(tree)]
+    dtypes = [jnp.finfo(jnp.result_type(x)).dtype for x in jax.tree.leaves(tree)]
     return max([jnp.dtype("float32"), *dtypes], key=lambda dtype: dtype.itemsize)
 
 
 def epsilon(tree: Y) -> float:
     """The round-off of the narrowest leaf."""
-    return max(
-        (float(jnp.finfo(x.dtype).eps) for x in jtu.tree_leaves(tree)), default=1
-    )
+    each = (float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(tree))
+    return max(each, default=1)
 
 
 def size(tree: Y) -> int:
-    return sum(jnp.size(x) for x in jtu.tree_leaves(tree))
+    return sum(jnp.size(x) for x in jax.tree.leaves(tree))
+
+
+def is_key(x: object) -> bool:
+    return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def zeros_like(tree: _T) -> _T:
-    return jtu.tree_map(jnp.zeros_like, tree)
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def stacked(tree: _T, count: int) -> _T:
+    """So many copies, along a new leading axis."""
+    return jax.tree.map(lambda x: jax.lax.broadcast(x, (count,)), tree)
 
 
 def cast_like(tree: PyTree, like: Y) -> Y:
-    return jtu.tree_map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, like)
+    return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, like)
 
 
 def map_to_several(count: int, leaf: Callable[..., tuple], *trees: Y) -> list[Y]:
     """Maps a function that returns `count` arrays, to as many trees."""
-    structure = jtu.tree_structure(trees[0])
+    structure = jax.tree.structure(trees[0])
     found = [leaf(*xs) for xs in zip(*map(structure.flatten_up_to, trees))]
     return [structure.unflatten(xs[n] for xs in found) for n in range(count)]
 
 
 def scale(factor: ScalarLike, tree: Y) -> Y:
-    return jtu.tree_map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
+    return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
 
 
 def add(*trees: Y) -> Y:
-    return jtu.tree_map(lambda *xs: ft.reduce(jnp.add, xs), *trees)
+    return jax.tree.map(lambda *xs: ft.reduce(jnp.add, xs), *trees)
 
 
 def sub(a: Y, b: Y) -> Y:
-    return jtu.tree_map(jnp.subtract, a, b)
+    return jax.tree.map(jnp.subtract, a, b)
 
 
 def axpy(factor: ScalarLike, x: Y, y: Y) -> Y:
@@ -106,7 +113,7 @@ def dots(*pairs: tuple[Y, Y]) -> list[Scalar]:
     """The inner product of each pair of like trees."""
     dtype = real_dtype(pairs[0][0])
     totals = [jnp.zeros((), dtype)] * len(pairs)
-    for leaves in zip(*map(jtu.tree_leaves, itertools.chain(*pairs)), strict=True):
+    for leaves in zip(*map(jax.tree.leaves, itertools.chain(*pairs)), strict=True):
         terms = zip(leaves[::2], leaves[1::2])
         terms = [(x.conj() * y).real.astype(dtype) for x, y in terms]
         totals = add(totals, _reduce(jax.lax.add, terms))
@@ -129,7 +136,7 @@ def _from_bits(bits: Array, dtype: jnp.dtype) -> Array:
 
 
 def _peak_bits(trees: tuple[Y, ...], dtype: jnp.dtype) -> list[list[Array]]:
-    leaves = zip(*map(jtu.tree_leaves, trees), strict=True)
+    leaves = zip(*map(jax.tree.leaves, trees), strict=True)
     return [_reduce(jax.lax.max, [_bits(x, dtype) for x in xs]) for xs in leaves]
 
 
@@ -154,16 +161,12 @@ def peak(tree: Y) -> Scalar:
 
 
 def magnitude(tree: Y) -> Y:
-    return jtu.tree_map(jnp.abs, tree)
-
-
-def sign(tree: Y) -> Y:
-    return jtu.tree_map(jnp.sign, tree)
+    return jax.tree.map(jnp.abs, tree)
 
 
 def larger(a: Y, b: Y) -> Y:
     """Entry by entry, the one of greater magnitude. A NaN in `b` loses."""
-    return jtu.tree_map(lambda x, y: jnp.where(jnp.abs(y) > jnp.abs(x), y, x), a, b)
+    return jax.tree.map(lambda x, y: jnp.where(jnp.abs(y) > jnp.abs(x), y, x), a, b)
 
 
 def reciprocal(x: Array) -> Array:
@@ -179,11 +182,11 @@ def power_of_two(x: Array) -> Array:
 
 
 def finite_part(tree: Y) -> Y:
-    return jtu.tree_map(lambda x: jnp.where(jnp.isfinite(x), x, 0), tree)
+    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), tree)
 
 
 def all_finite(tree: Y) -> Flag:
-    flags = [jnp.all(jnp.isfinite(x)) for x in jtu.tree_leaves(tree)]
+    flags = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]
     return ft.reduce(jnp.logical_and, flags, jnp.array(True))
 
 
@@ -201,7 +204,7 @@ def computed_once(flag: Flag) -> Flag:
 
 
 def where(pred: Flag, a: _T, b: _T) -> _T:
-    return jtu.tree_map(lambda x, y: jnp.where(pred, x, y), a, b)
+    return jax.tree.map(lambda x, y: jnp.where(pred, x, y), a, b)
 
 
 def when(pred: Flag, compute: Callable[[], _T], otherwise: _T) -> _T:
@@ -220,7 +223,7 @@ def stand_in(needed: Flag, y: Y) -> Y:
     A value that is masked gets a zero cotangent. A NaN on its way would still turn that
     into NaN for every parameter, so derivatives are taken here instead.
     """
-    return jtu.tree_map(lambda x: jnp.where(needed, _STAND_IN, x), y)
+    return jax.tree.map(lambda x: jnp.where(needed, _STAND_IN, x), y)
 
 
 def batched_with(tree: _T, others: PyTree) -> _T:
@@ -229,13 +232,12 @@ def batched_with(tree: _T, others: PyTree) -> _T:
     JAX finds what a loop batches by tracing its body again and again, and each loop
     within it as often. This spares that, and compiles to nothing.
     """
-    is_key = lambda x: jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-    arrays = [x for x in jtu.tree_leaves(others) if isinstance(x, jax.core.Tracer)]
+    arrays = [x for x in jax.tree.leaves(others) if isinstance(x, jax.core.Tracer)]
     arrays = [jax.random.key_data(x) if is_key(x) else x for x in arrays]
     if not arrays:
         return tree
     flag = ft.reduce(jnp.logical_or, map(jnp.any, jax.lax.stop_gradient(arrays)))
-    return jtu.tree_map(lambda x: jax.lax.select(flag, x, x), tree)
+    return jax.tree.map(lambda x: jax.lax.select(flag, x, x), tree)
 
 
 def stop_gradient(tree: _T) -> _T:

@@ -1,20 +1,20 @@
 """`calibrate`, and the advice that it gives."""
 
 import math
+from collections.abc import Sequence
 
 import diffrax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._base import checks
-from .._base.types import Args, ScalarLike
+from .._base import Args, ScalarLike, checks, tree
 from .candidate import Candidate, Comparison
 from .moments import KINDS, Tolerance
-from .problem import MakeTerms, Observe, check_untraced, checked_problem
-from .reference import PRECISION, SHARE_OF_BUDGET, round_up
+from .problem import MakeTerms, Observe, checked_problem
+from .reference import PRECISION, SHARE_OF_BUDGET, Reference, round_up
 from .report import Calibration, Trial, WorstError
-from .runner import FIRST_PATHS, ProgressBar, Runner
-from .search import Search, Solvers, checked_solvers
+from .runner import FIRST_PATHS, Runner, progress_bar
+from .search import Search, checked_solvers
 
 _AT_THE_END = diffrax.SaveAt(t1=True)
 
@@ -33,7 +33,7 @@ def calibrate(
     atol: float = 0.0,
     spreads: bool = True,
     saveat: diffrax.SaveAt = _AT_THE_END,
-    solvers: Solvers | None = None,
+    solvers: Sequence[diffrax.AbstractSolver] | None = None,
     max_evals: float = 2e9,
     batch_size: int = 256,
     progress: bool = True,
@@ -44,7 +44,8 @@ def calibrate(
     spread (the standard deviation) of each observable with those of a reference that
     resolves the stiffest mode. It then tries its choice without safeguards. Call it
     once for a model, before the long runs, and outside `jit`. Calls with the same
-    `terms` and `observe` share their compilations.
+    `terms` and `observe` share their compilations. It returns a
+    [`Calibration`][diffrax_skrock.Calibration].
 
     **Arguments:**
 
@@ -71,39 +72,29 @@ def calibrate(
     - `batch_size`: the number of paths that are in memory at once.
     - `progress`: whether a long call shows a progress bar, in a terminal or a notebook.
 
-    **Returns:**
-
-    A [`Calibration`][diffrax_skrock.Calibration].
-
     **Raises:**
 
     A `ValueError`, before the reference is run, if `max_evals` is too small for it. A
     `RuntimeError` if the reference, or every path of every solver, fails at each step.
     """
-    check_untraced(t0, t1, dt0, y0, key, args, rtol, atol, saveat, solvers, max_evals)
-    for name, flag in (("spreads", spreads), ("progress", progress)):
-        if not isinstance(flag, bool):
-            raise ValueError(f"`{name}` must be `True` or `False`, got {flag!r}.")
+    options = rtol, atol, saveat, solvers, max_evals
+    if checks.is_traced(t0, t1, dt0, y0, key, args, options):
+        raise ValueError(
+            "`calibrate` decides what to run from what it has seen, so it cannot be "
+            "traced. Call it outside `jit`, `vmap` and `grad`."
+        )
+    spreads = checks.flag("spreads", spreads)
     problem = checked_problem(terms, t0, t1, dt0, y0, observe, args, saveat)
-    tolerance = Tolerance(
-        rtol=float(checks.number("rtol", rtol, lambda x: 0 < x < 1, "between 0 and 1")),
-        atol=float(checks.at_least("atol", atol, 0)),
-        epsilon=problem.epsilon,
-        spreads=spreads,
-    )
-    solvers = checked_solvers(solvers)
-    runner = Runner(
-        problem=problem,
-        key=checks.key(key),
-        batch_size=checks.integer("batch_size", batch_size, 1),
-        max_evals=float(checks.positive("max_evals", max_evals)),
-        progress=ProgressBar(progress),
-    )
-    search = Search(runner, tolerance, solvers, float(dt0))
-    try:
+    rtol = float(checks.number("rtol", rtol, lambda x: 0 < x < 1, "between 0 and 1"))
+    atol = float(checks.at_least("atol", atol, 0))
+    tolerance = Tolerance(rtol, atol, tree.epsilon(problem.y0), spreads)
+    listed, key = checked_solvers(solvers), checks.key(key)
+    batch_size = checks.integer("batch_size", batch_size, 1)
+    max_evals = float(checks.positive("max_evals", max_evals))
+    with progress_bar(checks.flag("progress", progress)) as bar:
+        runner = Runner(problem, key, batch_size, max_evals, tolerance, bar)
+        search = Search(runner, listed, float(dt0))
         return _summarize(search, search.run())
-    finally:
-        runner.progress.close()
 
 
 def _summarize(search: Search, comparisons: list[Comparison]) -> Calibration:
@@ -139,11 +130,9 @@ def _trial(search: Search, comparison: Comparison) -> Trial:
         # The entry that is most surely wrong, or else the furthest from being right.
         least, bound = comparison.least[kind], comparison.bound[kind]
         entry = int(np.argmax(least if least.max() > search.tolerance.rtol else bound))
-        return WorstError(
-            observable=search.runner.entry_name(entry),
-            error=float(comparison.error[kind, entry]),
-            standard_error=float(comparison.standard_error[kind, entry]),
-        )
+        error, noise = comparison.error[kind], comparison.standard_error[kind]
+        name = search.runner.entry_name(entry)
+        return WorstError(name, float(error[entry]), float(noise[entry]))
 
     return Trial(
         solver=candidate.solver,
@@ -176,7 +165,7 @@ def _why_none(search: Search, trials: tuple[Trial, ...]) -> str:
     evals = _needed_budget(search)
     more_budget = f"raise `rtol` or raise `max_evals` to about {evals:.2g}"
     if search.reference_too_rough:
-        margin = 2 * reference.standard_error + reference.bias
+        margin = reference.margin
         kind, entry = worst = np.unravel_index(np.argmax(margin), margin.shape)
         name = f"{KINDS[kind]} of {search.runner.entry_name(int(entry))}"
         if reference.bias[worst] > 2 * reference.standard_error[worst]:
@@ -211,10 +200,10 @@ def _needed_budget(search: Search) -> float:
     target = tolerance.rtol / (4 * math.sqrt(2))
     paths = reference.paths * (reference.standard_error.max() / target) ** 2
     paths = runner.whole_batches(max(np.fmin(paths, tolerance.most_paths), FIRST_PATHS))
-    costs = [_needed_cost(search, comparison) for comparison in search.finest]
+    costs = [_needed_cost(row[-1], reference) for row in search.tried]
     # The search takes every solver as far as the cheapest right one. The first paths at
     # all the steps on the way cost twice as much as those at the last.
-    on_the_way = 2 * runner.whole_batches(FIRST_PATHS)
+    on_the_way = 2 * runner.whole_batches()
     candidates = len(costs) * min(costs) * (paths + on_the_way)
     # The reference's own step may have to shrink too.
     finer = max(np.fmin(reference.bias.max(), 1) / (PRECISION * tolerance.rtol), 1)
@@ -222,12 +211,12 @@ def _needed_budget(search: Search) -> float:
     return round_up(runner.max_evals + candidates + resolved)
 
 
-def _needed_cost(search: Search, comparison: Comparison) -> float:
+def _needed_cost(candidate: Candidate, reference: Reference) -> float:
     """Evaluations a path at which this solver should be right."""
-    candidate, rtol = comparison.candidate, search.tolerance.rtol
+    comparison, rtol = Comparison(candidate, reference), reference.tolerance.rtol
     # A failure or an error above 100% is an instability, which obeys no order.
     error = min(comparison.worst_error, 1)
     # At weak order 1 the error falls at least as fast as the cost grows.
     cost = candidate.cost * max(error / (rtol / 2), 1)
     # But a stiff mode's variance may not converge until the step resolves that mode.
-    return max(cost, search.reference.cost) if comparison.verdict == "wrong" else cost
+    return max(cost, reference.cost) if comparison.verdict == "wrong" else cost

@@ -77,7 +77,7 @@ def _jackknife(replicates: Float[np.ndarray, "1+groups 2 entries"]) -> Estimate:
     return Estimate(value=value, standard_error=np.sqrt(_GROUPS - 1) * scatter)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True)
 class Tolerance:
     rtol: float
     atol: float

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -11,11 +10,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import jax.random as jr
-import jax.tree_util as jtu
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._base import checks
-from .._base.types import Args, Scalar, ScalarLike, Y
+from .._base import Args, Scalar, ScalarLike, Y, checks, tree
 
 MakeTerms = Callable[[PRNGKeyArray, Scalar], diffrax.AbstractTerm]
 Observe = Callable[[diffrax.Solution], Mapping[str, ArrayLike]]
@@ -38,11 +35,6 @@ class Problem(eqx.Module):
     @property
     def span(self) -> float:
         return float(self.t1) - float(self.t0)
-
-    @property
-    def epsilon(self) -> float:
-        """The round-off of the least precise leaf of the state."""
-        return max(float(jnp.finfo(y.dtype).eps) for y in jtu.tree_leaves(self.y0))
 
     def resolves(self, dt: float) -> bool:
         """Whether steps of `dt` stand clear of the round-off in the times."""
@@ -70,17 +62,11 @@ class Problem(eqx.Module):
 
 def subs_of(saveat: diffrax.SaveAt) -> list[diffrax.SubSaveAt]:
     is_sub = lambda x: isinstance(x, diffrax.SubSaveAt)
-    return jtu.tree_leaves(saveat.subs, is_leaf=is_sub)
+    return jax.tree.leaves(saveat.subs, is_leaf=is_sub)
 
 
 def save_times(saveat: diffrax.SaveAt) -> list[Array]:
     return [sub.ts for sub in subs_of(saveat) if sub.ts is not None]
-
-
-def summands(term: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
-    if isinstance(term, diffrax.MultiTerm):
-        return [part for inner in term.terms for part in summands(inner)]
-    return [term]
 
 
 def checked_problem(
@@ -93,19 +79,11 @@ def checked_problem(
     args: Args,
     saveat: diffrax.SaveAt,
 ) -> Problem:
-    if not callable(terms):
-        raise ValueError(
-            "`terms` must be a function `(key, dt)` that builds the terms of one path, "
-            f"got a `{type(terms).__name__}`."
-        )
-    if not callable(observe):
-        raise ValueError(
-            "`observe` must be a function from a solution to a dict of named arrays, "
-            f"got a `{type(observe).__name__}`."
-        )
+    checks.function("terms", terms, "`(key, dt)` that builds the terms of one path")
+    checks.function("observe", observe, "from a solution to a dict of named arrays")
     _check_saveat(saveat)
     _check_times(t0, t1, dt0)
-    leaves = jtu.tree_leaves(y0)
+    leaves = jax.tree.leaves(y0)
     if not (leaves and all(eqx.is_array_like(y) for y in leaves)):
         raise ValueError(f"`y0` must be a PyTree of arrays, got {y0!r}.")
     if not all(jnp.isfinite(y).all() for y in leaves):
@@ -113,29 +91,14 @@ def checked_problem(
     # The dtypes that `diffeqsolve` would take.
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(t0, t1, dt0, *save_times(saveat), float)
-        y0 = jtu.tree_map(lambda y: jnp.asarray(y, jnp.result_type(y, dtype)), y0)
+        y0 = jax.tree.map(lambda y: jnp.asarray(y, jnp.result_type(y, dtype)), y0)
     _check_terms(terms, jnp.asarray(dt0, dtype))
-    return Problem(
-        terms=terms,
-        observe=observe,
-        t0=jnp.asarray(t0, dtype),
-        t1=jnp.asarray(t1, dtype),
-        y0=y0,
-        args=args,
-        saveat=saveat,
-    )
-
-
-def check_untraced(*arguments: Any) -> None:
-    if any(isinstance(x, jax.core.Tracer) for x in jtu.tree_leaves(arguments)):
-        raise ValueError(
-            "`calibrate` decides what to run from what it has seen, so it cannot be "
-            "traced. Call it outside `jit`, `vmap` and `grad`."
-        )
+    t0, t1 = jnp.asarray(t0, dtype), jnp.asarray(t1, dtype)
+    return Problem(terms, observe, t0, t1, y0, args, saveat)
 
 
 def _check_times(t0: ScalarLike, t1: ScalarLike, dt0: ScalarLike) -> None:
-    start = float(checks.number("t0", t0, lambda _: True, ""))
+    start = float(checks.finite("t0", t0))
     end = float(checks.number("t1", t1, lambda t: t != start, "other than `t0`"))
     span = end - start
     fits = lambda dt: 0 < dt / span <= 1 or math.isclose(dt, span, rel_tol=1e-6)
@@ -170,6 +133,5 @@ def _check_terms(terms: MakeTerms, dt: Scalar) -> None:
 
 def _brownian_keys(term: diffrax.AbstractTerm) -> list[Array]:
     is_path = lambda x: isinstance(x, diffrax.AbstractBrownianPath)
-    is_key = lambda x: eqx.is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-    paths = [x for x in jtu.tree_leaves(term, is_leaf=is_path) if is_path(x)]
-    return [jr.key_data(x) for x in jtu.tree_leaves(paths) if is_key(x)]
+    paths = [x for x in jax.tree.leaves(term, is_leaf=is_path) if is_path(x)]
+    return [jr.key_data(x) for x in jax.tree.leaves(paths) if tree.is_key(x)]

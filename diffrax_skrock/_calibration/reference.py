@@ -1,27 +1,19 @@
 """The ensemble that stands for the truth, with the uncertainty of its own step."""
 
-import functools
+import functools as ft
 import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Key
+from jaxtyping import PRNGKeyArray
 
-from .._base.types import Scalar
-from .moments import (
-    Estimate,
-    Moments,
-    Statistics,
-    Tolerance,
-    chance_deviation,
-    credible,
-    share,
-)
+from .._base import Scalar
+from .moments import Estimate, Moments, Statistics, chance_deviation, credible, share
 from .problem import Problem, save_times
 from .runner import FIRST_PATHS, Batch, Runner, solve_path
-from .trapezoid import EVALS_PER_STEP, AbstractTrapezoid, GridSteps, split
+from .trapezoid import EVALS_PER_STEP, GridSteps, Trapezoid, split
 
 # hρ at the start. The check at twice that is then well inside the method's stability.
 _RESOLUTION = 1
@@ -45,18 +37,11 @@ class Reference:
     # As shares of `scale`.
     standard_error: Statistics
     bias: Statistics
+    margin: Statistics
 
-    def __init__(
-        self,
-        runner: Runner,
-        tolerance: Tolerance,
-        solver: AbstractTrapezoid,
-        dt0: float,
-        radius: float,
-    ) -> None:
-        self._runner, self._tolerance, self._solver = runner, tolerance, solver
-        self._spent, self._halvings = 0.0, 0
-        self.radius = radius
+    def __init__(self, runner: Runner, solver: Trapezoid, dt0: float, radius: float):
+        self._runner, self.tolerance, self._solver = runner, runner.tolerance, solver
+        self._spent, self._halvings, self.radius = 0.0, 0, radius
         span = runner.problem.span
         # Where nothing is stiff, it is still finer than the step that it judges.
         steps = max(abs(span) * radius / _RESOLUTION, span / dt0)
@@ -80,9 +65,9 @@ class Reference:
 
     def check_budget(self, noisy: bool) -> None:
         """Refuses a budget that would not do even for Gaussian observables."""
-        runner, target = self._runner, PRECISION * self._tolerance.rtol
+        runner, target = self._runner, PRECISION * self.tolerance.rtol
         # A mean may need next to no paths, but a Gaussian spread needs this many.
-        needed = 1 / (2 * target**2) if noisy and self._tolerance.spreads else 0
+        needed = 1 / (2 * target**2) if noisy and self.tolerance.spreads else 0
         paths = runner.whole_batches(max(FIRST_PATHS, needed))
         evals = self._evals(paths, self._steps)
         if evals > self._left:
@@ -98,15 +83,15 @@ class Reference:
 
     def settle(self) -> None:
         """Halves the step and adds paths until it is precise, or can do no more."""
-        target = PRECISION * self._tolerance.rtol
+        target = PRECISION * self.tolerance.rtol
         if not self.paths:
-            self._add(self._runner.whole_batches(FIRST_PATHS))
+            self._add(self._runner.whole_batches())
         while True:
             failed = self._all.failed + self._coarse.failed
             if (failed or self._disagreement > target) and self._can_halve(failed > 0):
                 self._halvings += 1
                 self._start(2 * self._steps)
-                self._add(self._runner.whole_batches(FIRST_PATHS))
+                self._add(self._runner.whole_batches())
             elif failed:
                 raise RuntimeError(
                     f"{failed:,} of the reference's "
@@ -123,7 +108,7 @@ class Reference:
 
     def more_paths(self) -> int:
         """How many `grow` would add."""
-        if self.paths >= self._tolerance.most_paths:
+        if self.paths >= self.tolerance.most_paths:
             return 0
         # The check comes in whole batches, so it may be up to one ahead of its share.
         left = self._left - self._runner.batch_size * self.cost / 5
@@ -144,7 +129,7 @@ class Reference:
 
     def _can_halve(self, must: bool) -> bool:
         # Halving starts afresh, and is no gain if it then cannot afford as many paths.
-        paths = self._runner.whole_batches(FIRST_PATHS) if must else self.paths
+        paths = self._runner.whole_batches() if must else self.paths
         affordable = self._evals(paths, 2 * self._steps) <= self._left
         resolved = self._runner.problem.resolves(self.dt / 2)
         return affordable and resolved and self._halvings < _MOST_HALVINGS
@@ -161,7 +146,7 @@ class Reference:
             else:
                 self._run(first, 1, self._all, self._fine)
                 self._run(first, 2, self._coarse)
-        tolerance, estimate = self._tolerance, self._all.estimate()
+        tolerance, estimate = self.tolerance, self._all.estimate()
         self.estimate = tolerance.judged(estimate)
         self.scale = tolerance.scale(estimate.value)
         self.standard_error = share(self.estimate.standard_error, self.scale)
@@ -170,14 +155,13 @@ class Reference:
         noise = credible(share(change.standard_error, self.scale))
         chance = chance_deviation(difference)
         self.bias = np.maximum(np.abs(difference) - (chance - 1) * noise, 0)
+        self.margin = 2 * self.standard_error + self.bias
         self._disagreement = np.nan_to_num(self.bias - noise, nan=np.inf).max()
 
     def _run(self, first: int, stride: int, *ensembles: Moments) -> None:
         runner = self._runner
         cell, dt = runner.time(self.dt), runner.time(stride * self.dt)
-        program = functools.partial(
-            reference_batch, runner.problem, self._solver, cell, dt
-        )
+        program = ft.partial(_batch, runner.problem, self._solver, cell, dt)
         activity = f"reference at dt = {self.dt:.3g}, {first:,} paths"
         batch = runner.run(program, _STREAM, first, activity)
         for moments in ensembles:
@@ -194,20 +178,14 @@ def round_up(x: float) -> float:
 
 
 @eqx.filter_jit
-def reference_batch(
-    problem: Problem,
-    solver: AbstractTrapezoid,
-    cell: Scalar,
-    dt: Scalar,
-    keys: Key[Array, " paths"],
+def _batch(
+    problem: Problem, solver: Trapezoid, cell: Scalar, dt: Scalar, keys: PRNGKeyArray
 ) -> Batch:
     """Steps of `dt` on Brownian paths built for steps of `cell`."""
     stops = [ts.astype(dt.dtype) for ts in save_times(problem.saveat)]
-    steps = GridSteps(
-        origin=problem.t0, dt=dt, stops=jnp.concatenate([*stops, problem.t1[None]])
-    )
+    steps = GridSteps(problem.t0, dt, jnp.concatenate([*stops, problem.t1[None]]))
 
-    def path(key: Key[Array, ""]) -> Batch:
+    def path(key: PRNGKeyArray) -> Batch:
         terms = split(problem.terms(key, cell))
         stepping = dict(dt0=None, stepsize_controller=steps)
         return solve_path(problem, terms, solver, **stepping)[0]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.tree_util as jtu
 
 from .candidate import Verdict
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 _MOST_ENTRIES = 8
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True)
 class WorstError:
     observable: str
     error: float
@@ -108,14 +109,7 @@ class Calibration:
         """Draws each trial's worst error against its cost. It needs Matplotlib.
 
         Bars are two standard errors. A cross marks a trial in which paths failed.
-
-        **Arguments:**
-
-        - `ax`: the axes to draw on. By default, those of a new figure.
-
-        **Returns:**
-
-        The axes.
+        It draws on `ax`, or by default in a new figure, and returns the axes.
         """
         if ax is None:
             try:
@@ -152,15 +146,9 @@ def _errors(trial: Trial) -> list[WorstError]:
 
 
 def _cells(trial: Trial) -> tuple[str, ...]:
-    return (
-        trial.label,
-        f"{trial.dt:.4g}",
-        *map(str, _errors(trial)),
-        f"{trial.paths:,}",
-        f"{100 * trial.failed / trial.paths:.3g}%",
-        f"{trial.cost:,.0f}",
-        trial.verdict,
-    )
+    failed, errors = 100 * trial.failed / trial.paths, map(str, _errors(trial))
+    counts = f"{trial.paths:,}", f"{failed:.3g}%", f"{trial.cost:,.0f}"
+    return trial.label, f"{trial.dt:.4g}", *errors, *counts, trial.verdict
 
 
 def _point(trial: Trial) -> tuple[float, float, float]:
@@ -189,7 +177,7 @@ def label(x: Any, where: str) -> str:
         return repr(x)
     if type(x) in (tuple, list, dict):
         part = lambda path, y: _Source(label(y, where + jtu.keystr(path)))
-        return repr(jtu.tree_map_with_path(part, x, is_leaf=lambda y: y is not x))
+        return repr(jax.tree.map_with_path(part, x, is_leaf=lambda y: y is not x))
     if inspect.isfunction(x) and x.__qualname__.isidentifier():
         return x.__qualname__
     return where

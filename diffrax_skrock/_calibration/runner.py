@@ -11,12 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import jax.tree_util as jtu
 import numpy as np
-from jaxtyping import Array, Bool, Float, Key, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.types import Scalar
-from .moments import Moments
+from .._base import Scalar
+from .moments import Moments, Tolerance
 from .problem import Problem
 
 # No verdict rests on fewer paths, or a standard error could not be trusted.
@@ -38,44 +37,29 @@ class Batch(eqx.Module):
     failure: Any = None
 
 
-class ProgressBar:
-    def __init__(self, enabled: bool) -> None:
-        # In a notebook that has no widgets this import warns, so it waits until here.
-        from tqdm.auto import tqdm
+def progress_bar(enabled: bool) -> Any:
+    # In a notebook that has no widgets this import warns, so it waits until here.
+    from tqdm.auto import tqdm
 
-        self._bar = tqdm(
-            total=1,
-            bar_format=_FORMAT,
-            delay=_DELAY,
-            miniters=0,
-            leave=False,
-            # With `None`, tqdm is quiet unless it writes to a terminal or a notebook.
-            disable=None if enabled else True,
-        )
-
-    def show(self, share: float, activity: str) -> None:
-        self._bar.set_description_str(activity, refresh=False)
-        self._bar.update(min(share, 1) - self._bar.n)
-
-    def close(self) -> None:
-        self._bar.close()
+    # With `None`, tqdm is quiet unless it writes to a terminal or a notebook.
+    style: Any = dict(bar_format=_FORMAT, delay=_DELAY, miniters=0, leave=False)
+    return tqdm(total=1, disable=None if enabled else True, **style)
 
 
 @functools.partial(jax.jit, static_argnames="size")
-def _keys(
-    key: PRNGKeyArray, stream: int, first: int, size: int
-) -> Key[Array, " {size}"]:
+def _keys(key: PRNGKeyArray, stream: int, first: int, size: int) -> PRNGKeyArray:
     indices = jnp.uint32(first) + jnp.arange(size, dtype=jnp.uint32)
     return jax.vmap(jr.fold_in, (None, 0))(jr.fold_in(key, stream), indices)
 
 
-@dataclasses.dataclass(kw_only=True)
+@dataclasses.dataclass
 class Runner:
     problem: Problem
     key: PRNGKeyArray
     batch_size: int
     max_evals: float
-    progress: ProgressBar
+    tolerance: Tolerance
+    bar: Any
     spent: float = 0
     # The shape of each observable, once a batch has run.
     shapes: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
@@ -87,7 +71,7 @@ class Runner:
     def time(self, t: float) -> Scalar:
         return jnp.asarray(t, self.problem.t0.dtype)
 
-    def whole_batches(self, paths: float) -> int:
+    def whole_batches(self, paths: float = FIRST_PATHS) -> int:
         return self.batch_size * math.ceil(paths / self.batch_size)
 
     def more_paths(self, paths: int, cost: float, evals: float) -> int:
@@ -96,15 +80,10 @@ class Runner:
         affordable = self.batch_size * math.floor(evals / (cost * self.batch_size))
         return max(min(wanted, affordable), 0)
 
-    def run(
-        self,
-        program: Callable[[Key[Array, " paths"]], Batch],
-        stream: int,
-        first: int,
-        activity: str,
-    ) -> Batch:
-        """The paths from number `first` on. Those of two streams are independent."""
-        self.progress.show(self.spent / self.max_evals, activity)
+    def run(self, program: Callable, stream: int, first: int, activity: str) -> Batch:
+        """`program(keys)` from path number `first` on. Two streams are independent."""
+        self.bar.set_description_str(activity, refresh=False)
+        self.bar.update(min(self.spent / self.max_evals, 1) - self.bar.n)
         batch = jax.device_get(program(_keys(self.key, stream, first, self.batch_size)))
         self.shapes = {name: x.shape[1:] for name, x in batch.observables.items()}
         return batch
@@ -141,6 +120,6 @@ def solve_path(
         **stepping,
     )
     observables = problem.observables(sol)
-    finite = [jnp.isfinite(x).all() for x in jtu.tree_leaves((observables, sol.ys))]
+    finite = [jnp.isfinite(x).all() for x in jax.tree.leaves((observables, sol.ys))]
     solved = jnp.stack([sol.result == diffrax.RESULTS.successful, *finite]).all()
     return Batch(observables=observables, failed=~solved), sol.solver_state

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -13,15 +14,13 @@ from .._control.state import FAILURES
 from .._solvers.balanced import BalancedSKROCK
 from .._solvers.base import is_stabilized
 from .._solvers.skrock import SKROCK
-from .candidate import TURNS, Candidate, Comparison
-from .moments import Tolerance
+from .candidate import TURNS, Candidate, Comparison, Solver
 from .reference import Reference, round_up
 from .report import label
-from .runner import FIRST_PATHS, Runner
-from .trapezoid import AbstractTrapezoid, ItoTrapezoid, StratonovichTrapezoid
+from .runner import Runner
+from .trapezoid import Trapezoid
 
-Solvers = Sequence[diffrax.AbstractSolver]
-
+Solvers = Sequence[Solver]
 
 # Below this share of the reference's step, a step is halved only while its error falls.
 _FINEST = 1 / 32
@@ -41,13 +40,11 @@ _Task = tuple[float, Callable[[], None]]
 class Search:
     reference: Reference
 
-    def __init__(
-        self, runner: Runner, tolerance: Tolerance, solvers: Solvers, dt0: float
-    ) -> None:
-        self.runner, self.tolerance = runner, tolerance
+    def __init__(self, runner: Runner, solvers: Solvers, dt0: float):
+        self.runner, self.tolerance = runner, runner.tolerance
         self._solvers, self._dt0 = solvers, dt0
         # For each solver, its candidates at dt0, dt0/2 and so on.
-        self._tried: list[list[Candidate]] = [[] for _ in solvers]
+        self.tried: list[list[Candidate]] = [[] for _ in solvers]
         # Whether something that mattered was left out for want of budget.
         self.out_of_budget = False
 
@@ -57,21 +54,19 @@ class Search:
         self.reference.settle()
         while True:
             # As the reference grows, any verdict may change.
-            rows = [[self._compare(c) for c in row] for row in self._tried]
+            rows = [[Comparison(c, self.reference) for c in row] for row in self.tried]
             everything = [comparison for row in rows for comparison in row]
             right = [c.candidate.cost for c in everything if c.verdict == "right"]
             best = min(right, default=math.inf)
             self.out_of_budget = False
-            tasks = [
-                task for i, row in enumerate(rows) for task in self._tasks(i, row, best)
-            ]
+            tasks = [x for i, row in enumerate(rows) for x in self._tasks(i, row, best)]
             if not tasks or self.reference_too_rough:
                 return sorted(everything, key=lambda c: c.candidate.cost)
             min(tasks, key=lambda task: task[0])[1]()
 
     def unguarded(self, chosen: Candidate) -> Candidate | None:
         """The `chosen` solver without safeguards, if that is right too."""
-        given, runner = getattr(chosen.solver, "stages", None), self.runner
+        given, runner = chosen.solver.stages, self.runner
         if not isinstance(given, StageController):
             return None
         if not given.safeguards:
@@ -85,7 +80,7 @@ class Search:
             return None
         core = Candidate(runner, solver, label(solver, "report.unguarded"), chosen.dt)
         # It has the same paths as the chosen one, so a few times as many will decide.
-        while (verdict := self._compare(core).verdict) == "undecided":
+        while (verdict := Comparison(core, self.reference).verdict) == "undecided":
             paths = core.moments.paths
             more = runner.more_paths(paths, core.cost, runner.left - timing)
             if not more or paths >= 3 * chosen.moments.paths:
@@ -94,26 +89,18 @@ class Search:
         return core if verdict == "right" else None
 
     @property
-    def finest(self) -> list[Comparison]:
-        """Each solver at the shortest step that was tried."""
-        return [self._compare(row[-1]) for row in self._tried]
-
-    @property
     def reference_too_rough(self) -> bool:
         """Whether its uncertainty alone keeps every choice from being found right."""
-        margin = 2 * self.reference.standard_error + self.reference.bias
-        return not (margin < self.tolerance.rtol).all() and (
-            not self.reference.more_paths() or self.reference.bias.max() > 1
-        )
-
-    def _compare(self, candidate: Candidate) -> Comparison:
-        return Comparison(candidate, self.reference, self.tolerance)
+        stuck = not self.reference.more_paths() or self.reference.bias.max() > 1
+        return stuck and not (self.reference.margin < self.tolerance.rtol).all()
 
     def _pilot(self) -> None:
         """Learns ρ and each solver's cost, and refuses a budget that is too small."""
         runner, radius = self.runner, 0.0
         self._plan_reference(radius, noisy=False)
-        pilots = _pilot_solvers(self._solvers)
+        # A solver with fixed stages does not follow ρ.
+        follows = lambda solver: isinstance(solver.stages, StageController)
+        pilots = tuple(filter(follows, self._solvers)) or (SKROCK(),)
         for halvings in itertools.count():
             dt, solved, last = self._dt0 / 2**halvings, False, None
             for solver in pilots:
@@ -134,27 +121,25 @@ class Search:
                     f"{failure} To try a shorter step, raise `max_evals` to at least "
                     f"{round_up(runner.spent + evals):.2g}."
                 )
-        for solver, row in zip(self._solvers, self._tried):
+        for solver, row in zip(self._solvers, self.tried):
             if not row:
                 self._candidate(solver, self._dt0)
 
     def _plan_reference(self, radius: float, noisy: bool) -> None:
-        solver = _reference_solver(self._solvers)
-        self.reference = Reference(
-            self.runner, self.tolerance, solver, self._dt0, radius
-        )
+        solver = Trapezoid(_is_stratonovich(self._solvers[0]))
+        self.reference = Reference(self.runner, solver, self._dt0, radius)
         self.reference.check_budget(noisy)
 
-    def _candidate(self, solver: diffrax.AbstractSolver, dt: float) -> Candidate:
+    def _candidate(self, solver: Solver, dt: float) -> Candidate:
         places = [i for i, listed in enumerate(self._solvers) if listed is solver]
         name = label(solver, f"solvers[{min(places, default=0)}]")
         candidate = Candidate(self.runner, solver, name, dt)
         for i in places:
-            self._tried[i].append(candidate)
+            self.tried[i].append(candidate)
         return candidate
 
     def _first_evals(self, candidate: Candidate) -> float:
-        return candidate.cost * self.runner.whole_batches(FIRST_PATHS)
+        return candidate.cost * self.runner.whole_batches()
 
     def _tasks(self, index: int, row: list[Comparison], best: float) -> Iterator[_Task]:
         for comparison in row:
@@ -209,14 +194,10 @@ def _converging(row: list[Comparison]) -> bool:
     return last.worst_error < _STALLED * earlier.worst_error
 
 
-def checked_solvers(solvers: Solvers | None) -> Solvers:
+def checked_solvers(solvers: Any) -> Solvers:
     if solvers is None:
-        return (
-            SKROCK(),
-            BalancedSKROCK(taper=None),
-            BalancedSKROCK(),
-            BalancedSKROCK(taper=1.25),
-        )
+        balanced = (BalancedSKROCK(taper=taper) for taper in (None, 2.0, 1.25))
+        return SKROCK(), *balanced
     listed = isinstance(solvers, Sequence) and len(solvers) > 0
     if not (listed and all(map(is_stabilized, solvers))):
         raise ValueError(
@@ -229,16 +210,6 @@ def checked_solvers(solvers: Solvers | None) -> Solvers:
             "equations. Calibrate each kind on its own."
         )
     return tuple(solvers)
-
-
-def _reference_solver(solvers: Solvers) -> AbstractTrapezoid:
-    return StratonovichTrapezoid() if _is_stratonovich(solvers[0]) else ItoTrapezoid()
-
-
-def _pilot_solvers(solvers: Solvers) -> Solvers:
-    """Those that follow ρ at every step, which one with fixed stages does not."""
-    follows = lambda s: isinstance(getattr(s, "stages", None), StageController)
-    return tuple(filter(follows, solvers)) or (SKROCK(),)
 
 
 def _is_stratonovich(solver: diffrax.AbstractSolver) -> bool:

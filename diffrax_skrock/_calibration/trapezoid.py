@@ -1,16 +1,13 @@
 """The reference's method. It shares no code with the solvers that it checks."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
+import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jaxtyping import Array, Float
 
-from .._base import tree
-from .._base.types import Args, Count, Scalar, Y
-from .problem import summands
+from .._base import Count, Scalar, Y, tree
 
 # An iteration of weight ω solves the rule exactly for the mode with hλ = 2 − 2/ω: here
 # −2, −1, −1/2 and 0. Between those, the step's increment is within 1% of the rule's.
@@ -19,7 +16,7 @@ _RELAXATION = (1 / 2, 2 / 3, 4 / 5, 1)
 EVALS_PER_STEP = len(_RELAXATION)
 
 
-class AbstractTrapezoid(diffrax.AbstractSolver):
+class Trapezoid(diffrax.Euler):
     """y₁ = y₀ + h (f(y₀) + f(y₁))/2 + g(y₀) ΔW, by relaxed fixed-point iteration.
 
     The rule has the exact stationary covariance on every linear equation with additive
@@ -27,30 +24,15 @@ class AbstractTrapezoid(diffrax.AbstractSolver):
     needs 0.05. The terms are those of `split`.
     """
 
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., diffrax.AbstractLocalInterpolation]] = (
-        diffrax.LocalLinearInterpolation
-    )
+    # Whether to take the noise as the Euler-Heun method does.
+    stratonovich: bool = False
 
-    def init(
-        self, terms: diffrax.MultiTerm, t0: Any, t1: Any, y0: Y, args: Args
-    ) -> None:
-        return None
-
-    def step(
-        self,
-        terms: diffrax.MultiTerm,
-        t0: Any,
-        t1: Any,
-        y0: Y,
-        args: Args,
-        solver_state: None,
-        made_jump: Any,
-    ) -> tuple[Y, None, dict[str, Y], None, diffrax.RESULTS]:
+    def step(self, *arguments: Any) -> Any:  # pyright: ignore
+        terms, t0, t1, y0, args, *_ = arguments
         drift, noise = terms.terms
         h, dw = drift.contr(t0, t1), noise.contr(t0, t1)
         kick = noise.vf_prod(t0, y0, args, dw)
-        if isinstance(self, diffrax.AbstractStratonovichSolver):
+        if self.stratonovich:
             kick = _between(kick, noise.vf_prod(t0, tree.add(y0, kick), args, dw), 0.5)
         first = drift.vf_prod(t0, y0, args, h)
         # The time is iterated with the state, as if it were one more component.
@@ -58,32 +40,26 @@ class AbstractTrapezoid(diffrax.AbstractSolver):
         change = tree.scale(c, tree.add(first, kick))
         for weight in _RELAXATION[1:]:
             last = drift.vf_prod(t0 + c * (t1 - t0), tree.add(y0, change), args, h)
-            change = _between(
-                change, tree.add(_between(first, last, 0.5), kick), weight
-            )
+            wanted = tree.add(_between(first, last, 0.5), kick)
+            change = _between(change, wanted, weight)
             c += weight * (1 - c)
         y1 = tree.add(y0, change)
         return y1, None, dict(y0=y0, y1=y1), None, diffrax.RESULTS.successful
 
-    def func(self, terms: diffrax.MultiTerm, t0: Any, y0: Y, args: Args) -> Any:
-        return terms.vf(t0, y0, args)
-
-
-class ItoTrapezoid(AbstractTrapezoid, diffrax.AbstractItoSolver):
-    pass
-
-
-class StratonovichTrapezoid(AbstractTrapezoid, diffrax.AbstractStratonovichSolver):
-    """Takes the noise as the Euler-Heun method does."""
-
 
 def _between(a: Y, b: Y, share: float) -> Y:
-    return jtu.tree_map(lambda a, b: (1 - share) * a + share * b, a, b)
+    return jax.tree.map(lambda a, b: (1 - share) * a + share * b, a, b)
+
+
+def _summands(term: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
+    if isinstance(term, diffrax.MultiTerm):
+        return [part for inner in term.terms for part in _summands(inner)]
+    return [term]
 
 
 def split(term: diffrax.AbstractTerm) -> diffrax.MultiTerm:
     """The same sum, in two parts: the drift, and the terms that follow a path."""
-    parts = summands(term)
+    parts = _summands(term)
     zero = [diffrax.ODETerm(lambda t, y, args: tree.zeros_like(y))]
     drift = [part for part in parts if isinstance(part, diffrax.ODETerm)]
     noise = [part for part in parts if not isinstance(part, diffrax.ODETerm)]
@@ -102,33 +78,14 @@ class GridSteps(diffrax.AbstractStepSizeController):
     stops: Float[Array, " stops"]
 
     def wrap(self, direction: Any) -> "GridSteps":
-        return jtu.tree_map(lambda t: t * jnp.asarray(direction, t.dtype), self)
+        return jax.tree.map(lambda t: t * jnp.asarray(direction, t.dtype), self)
 
-    def init(
-        self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Y,
-        dt0: Any,
-        args: Args,
-        func: Any,
-        error_order: Any,
-    ) -> tuple[Scalar, Count]:
+    def init(self, terms: Any, t0: Scalar, *_: Any) -> Any:  # pyright: ignore
         return self._next(t0, jnp.int32(0))
 
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Y,
-        y1_candidate: Y,
-        args: Args,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Count,
-    ) -> tuple[bool, Scalar, Scalar, bool, Count, diffrax.RESULTS]:
-        end, cells = self._next(t1, controller_state)
+    def adapt_step_size(self, *arguments: Any) -> Any:  # pyright: ignore
+        _, t1, *_, cells = arguments
+        end, cells = self._next(t1, cells)
         return True, t1, end, False, cells, diffrax.RESULTS.successful
 
     def _next(self, t: Scalar, cells: Count) -> tuple[Scalar, Count]:

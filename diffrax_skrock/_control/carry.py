@@ -5,18 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 
 from .._autodiff.reversal import Trail
-from .._base import tree
-from .._base.types import Count, Flag, Scalar, Y
-from . import radius
+from .._base import Count, Flag, Scalar, Y, tree
 from .growth import Reference
-from .safeguard import AbstractSafeguard
 from .slow_state import Slow
 from .state import FAILURES, Memory, Statistics, first_failure
 from .step import Packed, Plan, Progress, Record, Step
 from .substeps import Taken
+from .trial import AbstractSafeguard
 
 
 class Counts(NamedTuple):
@@ -64,7 +61,7 @@ class Carry(NamedTuple):
         return self.counts.tries < 0 if estimates else jnp.array(False)
 
 
-def begin(step: Step, plan: Plan, shapes: Taken) -> Carry:
+def begin(step: Step, safeguards: list[type], plan: Plan, shapes: Taken) -> Carry:
     """The `shapes` are those of a piece with this `plan`."""
     stepper, state, memory = step.stepper, step.state, step.state._memory
     zero, none, no = stepper.zero, jnp.int32(0), jnp.array(False)
@@ -80,7 +77,7 @@ def begin(step: Step, plan: Plan, shapes: Taken) -> Carry:
         opens = ~known
     # A lane of a `vmap` that has failed must not keep the others waiting. It is NaN in
     # every entry, unless the caller has started it afresh.
-    corner = jtu.tree_map(lambda y: y.ravel()[:1], step.start.y)
+    corner = jax.tree.map(lambda y: y.ravel()[:1], step.start.y)
     lost = failed & ~tree.all_finite(corner)
     adaptable = shapes.outcome.noise_error is not None or not stepper.equation.dw
     carry = Carry(
@@ -88,7 +85,7 @@ def begin(step: Step, plan: Plan, shapes: Taken) -> Carry:
         radius=estimate,
         direction=memory.direction,
         reference=memory.reference,
-        safeguards=[safeguard.init(step, memory.kept) for safeguard in step.safeguards],
+        safeguards=[safeguard.init(step, memory.kept) for safeguard in safeguards],
         stiffness=stiffness,
         longest=zero + 1,
         needs_reserve=no,
@@ -96,9 +93,7 @@ def begin(step: Step, plan: Plan, shapes: Taken) -> Carry:
         plan=plan,
         trails=tree.zeros_like(shapes.trails),
         first_stiffness=stiffness,
-        plans=jtu.tree_map(
-            lambda x: jax.lax.broadcast(x, (stepper.max_pieces,)), plan.packed
-        ),
+        plans=tree.stacked(plan.packed, stepper.max_pieces),
         error=tree.zeros_like(step.start.y) if adaptable else None,
         counts=Counts(-opens.astype(jnp.int32), none, none, none),
         slow=slow,
@@ -111,17 +106,17 @@ def end(step: Step, carry: Carry) -> Record:
     state, counts, at = step.state, carry.counts, carry.at
     coefficients, statistics = step.stepper.coefficients(carry.plan), state.statistics
     if statistics is not None:
-        more = Statistics(
-            num_pieces=at.pieces,
-            num_rejected=jnp.maximum(counts.tries, 0) - at.pieces,
-            num_unresolved=jnp.minimum(counts.unresolved, 1),
-        )
+        rejected = jnp.maximum(counts.tries, 0) - at.pieces
+        more = Statistics(at.pieces, rejected, jnp.minimum(counts.unresolved, 1))
         statistics = tree.add(statistics, more)
     kept, stiffness = state._memory.kept, carry.stiffness
     for safeguard in carry.safeguards:
         kept = safeguard.keep(kept)
         demand = safeguard.demand(step, at, stiffness)
         stiffness = jnp.maximum(stiffness, demand.stiffness)
+    radius = (stiffness if step.options.estimates else carry.radius) / step.h
+    if step.options.bound is not None:
+        radius = step.options.bound(step.time(0), step.start.y)
     counter, slow = state._memory.counter + 1, state._slow
     if slow is not None and carry.slow is not None:
         slow = carry.slow.stored(slow, step.h, at.point.output)
@@ -129,7 +124,7 @@ def end(step: Step, carry: Carry) -> Record:
         state,
         stages=coefficients.stages,
         damping=coefficients.damping,
-        spectral_radius=radius.reported(step, stiffness, carry.radius),
+        spectral_radius=jnp.where(step.h > 0, radius, state.spectral_radius),
         num_drift_evals=state.num_drift_evals + counts.stages,
         num_jvps=state.num_jvps + counts.checks,
         failure=carry.failure,
@@ -137,12 +132,5 @@ def end(step: Step, carry: Carry) -> Record:
         _slow=slow,
         statistics=statistics,
     )
-    return Record(
-        end=at.point,
-        error=carry.error,
-        plans=carry.plans,
-        pieces=at.pieces,
-        trails=carry.trails,
-        stiffness=carry.first_stiffness,
-        state=state,
-    )
+    replayed = carry.plans, at.pieces, carry.trails
+    return Record(at.point, carry.error, *replayed, carry.first_stiffness, state)

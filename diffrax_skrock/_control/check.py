@@ -1,59 +1,38 @@
 """The core's own checks of a piece: that it is finite, in the domain, and stable."""
 
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from .._base import tree
-from .._base.types import Flag, Scalar, Y
-from .._stages.ladder import Ladder
-from .._stages.method import MethodCoefficients, Outcome
-from . import edge, pieces, radius, slow_term
+from .._base import Count, Flag, Scalar, tree
+from .._stages.method import Outcome
+from . import pieces, radius, slow_term
 from .carry import Carry
 from .growth import Growth
 from .pieces import Choice
-from .power_iteration import Estimate
-from .safeguard import Verdict
 from .state import FAILURES, first_failure
 from .step import Progress, Step
-from .trial import Trial
+from .trial import Trial, Verdict
 
 # A ρ over 4 times the stages' limit has leapt, and calls for a shorter piece.
 _LEAP = 4
-# Stages may be chosen for exactly their limit, so round-off must not put them over it.
-_ROUNDING = 1.001
-
-
-class _End(NamedTuple):
-    # The fraction of the step, and the state.
-    site: tuple[Scalar, Y]
-    # A vector in which an unstable mode would show.
-    error: Y
-    growth: Growth
-    # Whether the piece was wanted, is finite and is in the domain.
-    valid: Flag
-
-
-class _Stability(NamedTuple):
-    # The whole step's h f at the piece's end.
-    slope: Y
-    site: tuple[Scalar, Y]
-    estimate: Estimate
-    beyond_limit: Flag
-    # A failure that no redo could cure.
-    refusal: FAILURES
+# Each redo is an eighth as long, so a state stops within 8 round-offs of an edge.
+_REACH = 8
 
 
 def check(
     step: Step, carry: Carry, choice: Choice, out: Outcome, past: Progress
 ) -> tuple[Trial, Verdict, slow_term.Finding | None]:
     at, plan, options = carry.at, choice.plan, step.options
-    coefficients, error = step.stepper.coefficients(plan), radius.error_of(step, out)
-    piece = step.piece(at, plan.share)
+    coefficients, piece = step.stepper.coefficients(plan), step.piece(at, plan.share)
+    # The last stage's increment is free. The stages' estimate has less of the slow
+    # modes, but is computed only if a safeguard reads it.
+    is_read = any(safeguard.reads_error for safeguard in carry.safeguards)
+    error = out.error if is_read else tree.sub(out.end.y, out.last[1])
     inside, y1 = piece.contains(1, out.end.y), piece.confine(1, out.end.y, at.point.y)
     if out.end.shown is not None:
         inside = inside & piece.contains(1, out.end.shown)
-    slow = slow_term.measured(step, carry, choice, out, past)
+    slow = slow_term.measured(step, carry, plan, out, past)
     shown = error if slow is None else tree.larger(error, slow.lag)
     size, largest_error, kick = options.layout.peaks(out.end.y, shown, out.kick)
     growth = Growth(size, largest_error, kick, carry.reference)
@@ -63,11 +42,9 @@ def check(
 
     time = step.time(1 - at.left + plan.share)
     time = jnp.where(plan.share >= at.left, step.stepper.equation.closing, time)
-    end = _End((time, y1), shown, growth, valid)
-    if options.estimates:
-        found = _with_estimated_radius(step, carry, choice, end, out, coefficients)
-    else:
-        found = _with_given_radius(step, carry, choice, end, out)
+    end = radius.End((time, y1), shown, growth, valid)
+    stability = radius.estimated if options.estimates else radius.trusted
+    found = stability(step, carry, choice, out, end)
 
     judged = (found.refusal == FAILURES.none) & ~carry.empty
     passed = judged & valid & ~found.beyond_limit
@@ -95,7 +72,7 @@ def check(
         valid=judged & valid,
         passed=passed,
     )
-    sticks, more = edge.sticks(trial)
+    sticks, more = _sticks(trial)
     cause = first_failure(
         (~judged, found.refusal),
         (found.beyond_limit, FAILURES.too_stiff),
@@ -108,82 +85,11 @@ def check(
     restarts = judged & ~valid
     if slow is not None:
         # No later piece needs the value at the step's end, which may be a pole.
-        restarts = restarts | (passed & ~slow.finite & ~(plan.damped & trial.ends_step))
+        lost = slow.evaluated & ~tree.all_finite(slow.value)
+        restarts = restarts | (passed & lost & ~(plan.damped & trial.ends_step))
     shorter = jnp.where(restarts, pieces.restarted(trial), shorter)
     rejects, cost = restarts | (cause != FAILURES.none), found.estimate.cost + more
     return trial, Verdict(rejects, stiffer, shorter, failure=cause, cost=cost), slow
-
-
-def _with_estimated_radius(
-    step: Step,
-    carry: Carry,
-    choice: Choice,
-    end: _End,
-    out: Outcome,
-    coefficients: MethodCoefficients,
-) -> _Stability:
-    """ρ is estimated at the end of every piece."""
-    estimator, plan = step.options.estimator, choice.plan
-    from_error = end.valid & (end.growth.doubled_by_error(plan.share) | carry.objected)
-    old = Estimate.unknown(slow_term.warm_start(step, carry), carry.radius)
-    is_first = carry.empty & (step.state.stages == 0)
-    slope, new = radius.iterated(
-        step,
-        old,
-        end.site,
-        end.error,
-        end.growth,
-        from_error=from_error,
-        least=jnp.where(is_first, estimator.max_iterations, 1),
-        ample=choice.demanded,
-        wanted=end.valid | (choice.runs & carry.empty),
-    )
-    # Overflow may have hidden ρ.
-    hidden = end.valid & end.growth.nears_overflow
-    new = new._replace(radius=jnp.where(hidden, jnp.inf, new.radius))
-    # If the error held only slow modes, the old vector is the better warm start.
-    misled = from_error & (new.radius < old.radius)
-    new = new._replace(direction=tree.where(misled, old.direction, new.direction))
-    limit = coefficients.limit
-    if isinstance(coefficients, Ladder):
-        limit = jnp.where(from_error, limit, coefficients.closing_limit)
-    beyond_limit = end.valid & (plan.share * new.radius > _ROUNDING * limit)
-
-    # A ρ beyond `max_stages` is refused, unless it halves, as at a singular point.
-    falls = 2 * estimator.safety * new.radius < choice.stiffness
-    if step.options.max_pieces == 1:
-        # The step was then one stage, which is right only if the drift changed little.
-        change, size = tree.maxima(tree.sub(slope, out.slope), out.slope)
-        falls = falls & (change < size / 2)
-    stays = end.valid & choice.beyond_capacity & ~falls
-    refusal = FAILURES.where(stays, FAILURES.too_stiff, choice.refusal)
-    return _Stability(slope, end.site, new, beyond_limit, refusal)
-
-
-def _with_given_radius(
-    step: Step, carry: Carry, choice: Choice, end: _End, out: Outcome
-) -> _Stability:
-    """A bound or an integer `stages` is trusted until something goes wrong."""
-    bound, plan, steps = step.options.bound, choice.plan, step.state._memory.kept.age
-    doubled = end.growth.doubled_by_error(plan.share, steps)
-    wanted = end.valid & (doubled | carry.objected)
-    site = radius.last_stage(step, carry.at, plan.share, out)
-    old = Estimate.unknown(None, carry.radius)
-    new = radius.of_error(step, old, site, end.error, end.growth, wanted)
-
-    # A safeguard may have rejected the last try for this same instability.
-    blamed = tree.where(carry.objected, carry.plan, plan)
-    limit = step.stepper.coefficients(blamed).limit
-    assert new.grows is not None
-    beyond_limit = wanted & ~new.grows & (blamed.share * new.radius > _ROUNDING * limit)
-    fails, cause = beyond_limit, FAILURES.too_few_stages
-    if bound is not None:
-        given = step.h * bound(*site) + step.added
-        fails = beyond_limit & (new.radius > 1.05 * given)
-        cause = FAILURES.bound_too_small
-    refusal = FAILURES.where(fails, cause, choice.refusal)
-    slope, new = step.stepper.equation.drift(*end.site), new._replace(cost=new.cost + 1)
-    return _Stability(slope, site, new, beyond_limit, refusal)
 
 
 def _remedy(trial: Trial, beyond_limit: Flag) -> tuple[Scalar, Scalar]:
@@ -197,3 +103,33 @@ def _remedy(trial: Trial, beyond_limit: Flag) -> tuple[Scalar, Scalar]:
     leapt = (share * trial.found > _LEAP * trial.coefficients.limit) | (raised < needed)
     longest = jnp.where(beyond_limit & leapt, tree.power_of_two(share) / 4, 1)
     return jnp.where(beyond_limit, raised, 0), longest
+
+
+def _sticks(trial: Trial) -> tuple[Flag, Count | int]:
+    """Whether only round-off keeps the path inside the `domain`, and the cost.
+
+    Near the edge the pieces shrink until their increments round away, and an entry
+    stops although its drift crosses the edge.
+    """
+    equation, y = trial.equation, trial.outcome.end.y
+    if equation.domain is None or not trial.step.options.adapts:
+        return jnp.array(False), 0
+
+    def nudged(y: Array, slope: Array) -> Array:
+        size = _REACH * float(jnp.finfo(y.dtype).eps) * abs(y)
+        return y + jnp.sign(slope) * size.astype(y.dtype)
+
+    def goes_on(inside: Array, outside: Array) -> Array:
+        # An entry that only tends to the edge has a drift that vanishes there.
+        return jnp.where(abs(outside - inside) < abs(inside) / 2, inside, 0)
+
+    leaves = lambda slopes: ~equation.contains(1, jax.tree.map(nudged, y, slopes))
+    stopped = lambda y0, y1, slope: jnp.where(y0 == y1, slope, 0)
+    slopes = jax.tree.map(stopped, trial.y0, y, trial.slope)
+
+    def look() -> tuple[Flag, Count]:
+        beyond = equation.drift(equation.closing, jax.tree.map(nudged, y, slopes))
+        return leaves(jax.tree.map(goes_on, slopes, beyond)), jnp.int32(1)
+
+    wanted = trial.passed & trial.plan.damped & (tree.peak(slopes) > 0)
+    return tree.when(wanted & leaves(slopes), look, (jnp.array(False), jnp.int32(0)))

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.types import Count, Flag, Scalar
+from .._base import Count, Flag, Scalar
 
 # If a step's noise has size Q, then √|hλ| times a stiff mode has a standard deviation
 # of Q/√2. So 4 Q is 5.7 standard deviations.
@@ -15,7 +15,6 @@ _NOTABLE = 0.02
 # When the error falls, its reference falls only to 8 times it. Otherwise noise or an
 # oscillation would seem to double the error again and again.
 _SLACK = 8
-
 
 # The largest entry in each leaf of the state and of the error, when it last doubled.
 Reference: TypeAlias = Float[Array, "2 leaves"]
@@ -31,17 +30,15 @@ class Growth(NamedTuple):
 
     @property
     def is_finite(self) -> Flag:
-        return jnp.all(
-            jnp.maximum(jnp.maximum(self.state, self.error), self.kick) < jnp.inf
-        )
+        largest = jnp.maximum(jnp.maximum(self.state, self.error), self.kick)
+        return jnp.all(largest < jnp.inf)
 
     @property
     def nears_overflow(self) -> Flag:
         """Whether a leaf has leapt to where a power of it may hide ρ by overflowing."""
         info = jnp.finfo(self.state.dtype)
-        most = jnp.maximum(
-            self.largest * (1 / float(info.eps)), float(info.max) ** 0.125
-        )
+        leap = self.largest * (1 / float(info.eps))
+        most = jnp.maximum(leap, float(info.max) ** 0.125)
         return jnp.any((self.largest > 0) & (self.state > most))
 
     @property

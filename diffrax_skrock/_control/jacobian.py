@@ -6,11 +6,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jaxtyping import Array
 
-from .._base import tree
-from .._base.types import Flag, Scalar, Y
+from .._base import Flag, Scalar, Y, tree
 
 # A difference over this many round-offs of the state is accurate to under a percent,
 # or to a few.
@@ -24,6 +22,12 @@ class Jacobian(NamedTuple):
     cost: int
     # Relative, if `fn` varies on the scale of the state.
     error: float
+
+    def gain(self, y: Y, v: Y) -> Scalar:
+        """|J v| / |v| at `y`, over the entries that are finite."""
+        image = tree.finite_part(self.apply(y, v)[1])
+        after, before = tree.dots((image, image), (v, v))
+        return jnp.sqrt(after / before)
 
 
 def jacobian_of(
@@ -45,7 +49,7 @@ def jacobian_of(
     def central(y, v, distance):
         step = distance * tree.reciprocal(tree.peak(v))
         shift = tree.scale(step, v)
-        centre = y if spacing is not None else jtu.tree_map(_off_zero, y, shift)
+        centre = y if spacing is not None else jax.tree.map(_off_zero, y, shift)
         sides, width = [tree.add(centre, shift), tree.sub(centre, shift)], 2 * step
         if domain is not None:
             inside = [domain(x) for x in sides]
@@ -72,7 +76,7 @@ def jacobian_of(
 
     def probe(y):
         # The JVP of a `custom_vjp` traces, and fails only when batched or compiled.
-        vs = jtu.tree_map(lambda x: x[None], y)
+        vs = jax.tree.map(lambda x: x[None], y)
         return jax.vmap(lambda v: exact(y, v), axis_size=1)(vs)
 
     if spacing is not None:
@@ -87,7 +91,7 @@ def _mostly_crosses_zero(y: Y, v: Y, distance: Scalar) -> Flag:
     """Whether much of `v` is in entries that are nearer to zero than its shift."""
     shift = tree.scale(distance * tree.reciprocal(tree.peak(v)), v)
     near = lambda y, x, v: jnp.where((y != 0) & (abs(y) < 2 * abs(x)), v, 0)
-    part, whole = tree.dots((v, jtu.tree_map(near, y, shift, v)), (v, v))
+    part, whole = tree.dots((v, jax.tree.map(near, y, shift, v)), (v, v))
     return part > whole / 4
 
 

@@ -5,15 +5,12 @@ from typing import NamedTuple
 import equinox.internal as eqxi
 import jax.numpy as jnp
 
-from .._base import tree
-from .._base.types import Flag, Scalar, ScalarLike
-from . import radius
+from .._base import Flag, Scalar, ScalarLike, tree
 from .carry import Carry
-from .safeguard import merged
 from .stage_controller import MAX_STAGES
 from .state import FAILURES, first_failure
 from .step import Plan, Progress, Step
-from .trial import Trial
+from .trial import Trial, merged
 
 # The h·ρ of a piece that resolves every mode.
 _RESOLVED = 0.5
@@ -41,7 +38,7 @@ class Choice(NamedTuple):
 
 def choose(step: Step, carry: Carry) -> Choice:
     stepper, options, at = step.stepper, step.options, carry.at
-    stiffness, invalid = radius.planned(step, at, carry.stiffness)
+    stiffness, invalid = planned(step, at, carry.stiffness)
     demand = merged(guard.demand(step, at, stiffness) for guard in carry.safeguards)
     stiffness = jnp.maximum(stiffness, demand.stiffness)
     longest = jnp.minimum(carry.longest, demand.longest)
@@ -66,9 +63,9 @@ def choose(step: Step, carry: Carry) -> Choice:
     refusal = first_failure(*causes, (too_stiff & ~leaves, FAILURES.too_stiff))
 
     runs, waits = carry.pending & (refusal == FAILURES.none), None
+    closes = share >= at.left
     if stepper.method._tapers:
         # Lanes take their ladders together, or each try would cost a whole one.
-        closes = share >= at.left
         waits = runs & closes & eqxi.unvmap_any(runs & ~closes)
         runs = runs & ~waits
     moves = runs & (share > 0)
@@ -83,15 +80,31 @@ def choose(step: Step, carry: Carry) -> Choice:
         wanted, guess = eqxi.unvmap_max(wanted), eqxi.unvmap_max(guess)
         damped = eqxi.unvmap_any(damped & moves)
     least = stepper.least_damping(damped, share, joined)
-    size = stepper.method._size(wanted, least, guess, among, share >= at.left)
+    size = stepper.method._size(wanted, least, guess, among, closes)
     plan = Plan(share, damped, size, joined)
     if slow is not None:
         # A safeguard may be dividing the step because of this term, so refresh it.
         demanded = (at.pieces > 0) & (demand.longest < 1)
-        due = slow.due | (slow.frozen & (demanded | (share >= at.left)))
+        due = slow.due | (slow.frozen & (demanded | closes))
         plan = plan._replace(evaluates=runs & (due | carry.empty))
     made_from = stiffness, demand.stiffness, longest, beyond
     return Choice(plan, *made_from, refusal, runs, waits)
+
+
+def planned(step: Step, at: Progress, stiffness: Scalar) -> tuple[Scalar, Flag | bool]:
+    """For the piece that starts `at`. Also whether the user's bound is invalid."""
+    stiffness = jnp.maximum(stiffness, step.floor)
+    if step.slow is not None:
+        # The estimate for the whole drift can miss a joined term that is a bit stiffer.
+        own = jnp.where(step.slow.frozen, 0, step.slow.stiffness - step.added)
+        stiffness = jnp.maximum(stiffness, own)
+    if step.slow is not None and not step.options.adapts:
+        # The other terms may need all of the user's stages.
+        return jnp.maximum(stiffness, step.capacity + step.added), False
+    if step.options.bound is None:
+        return stiffness + step.added, False
+    bound = step.h * step.options.bound(step.time(1 - at.left), at.point.y)
+    return jnp.fmax(stiffness, bound + step.added), ~(bound >= 0)
 
 
 def _for_slow_term(
@@ -112,7 +125,8 @@ def _share(
     step: Step, carry: Carry, stiffness: Scalar, longest: Scalar, beyond: Flag
 ) -> tuple[Scalar, Flag]:
     """At most `longest`, unless pieces are running out. Also whether it is damped."""
-    left, fitting = carry.at.left, tree.power_of_two(step.damped_capacity / stiffness)
+    capacity = step.stepper.capacity(step.options.stages[-1], damped=True)
+    left, fitting = carry.at.left, tree.power_of_two(capacity / stiffness)
     resolved = _RESOLVED / stiffness
     if step.options.estimates:
         # A ρ `beyond` capacity may be that of a singular point, which a piece leaves.

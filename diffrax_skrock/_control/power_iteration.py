@@ -6,11 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jaxtyping import Array
 
-from .._base import checks, hashing, tree
-from .._base.types import Count, Flag, Scalar, ScalarLike, Y
+from .._base import Count, Flag, Scalar, ScalarLike, Y, checks, hashing, tree
 from .jacobian import Jacobian
 
 # Two successive quotients this close count as converged.
@@ -54,15 +52,8 @@ class Estimate(NamedTuple):
     # Whether the mode grows in truth. That matters only where stages cannot be added.
     grows: Flag | None = None
 
-    @staticmethod
-    def unknown(direction: Y, radius: Scalar) -> "Estimate":
-        grows = jnp.array(False) if direction is None else None
-        return Estimate(
-            radius=radius, direction=direction, cost=jnp.int32(0), grows=grows
-        )
 
-
-def multiply(old: Estimate, image: Y, cost: int) -> tuple[Estimate, Flag]:
+def _multiply(old: Estimate, image: Y, cost: int) -> tuple[Estimate, Flag]:
     """One iteration, from the direction's `image`. One that is NaN changes nothing."""
     square, before = tree.dots((image, image), (old.direction, old.direction))
     # Between entries in very different units, the image can be too large to square.
@@ -74,11 +65,6 @@ def multiply(old: Estimate, image: Y, cost: int) -> tuple[Estimate, Flag]:
     if old.grows is not None:
         new = new._replace(grows=tree.dot(old.direction, image) > radius * before / 2)
     return tree.where(lost, old, new)._replace(cost=old.cost + cost), lost
-
-
-def is_settled(old: Scalar, new: Scalar, mild: ScalarLike) -> Flag:
-    moved = (jnp.abs(new - old) > _SETTLED * new) | jnp.isinf(new)
-    return ~moved | (jnp.maximum(old, new) < mild)
 
 
 class _Iterate(NamedTuple):
@@ -116,18 +102,20 @@ def power_iterate(
 
     def iterate(old: _Iterate) -> _Iterate:
         v, shifted, n = old.found.direction, old.shifted, old.iterations + 1
-        point = tree.where(shifted, jtu.tree_map(_nudged, y, tree.scale(shift, v)), y)
+        point = tree.where(shifted, jax.tree.map(_nudged, y, tree.scale(shift, v)), y)
         value, image = jacobian.apply(point, v)
         slope = tree.scale(1 / shift, tree.sub(value, old.value))
-        image = jtu.tree_map(ft.partial(_mended, shifted), image, slope)
-        new, lost = multiply(old.found, image, jacobian.cost)
-        still = is_settled(old.found.radius, new.radius, mild) | (new.radius < ample)
+        image = jax.tree.map(ft.partial(_mended, shifted), image, slope)
+        new, lost = _multiply(old.found, image, jacobian.cost)
+        before, now = old.found.radius, new.radius
+        moved = (jnp.abs(now - before) > _SETTLED * now) | jnp.isinf(now)
+        still = ~moved | (jnp.maximum(before, now) < mild) | (now < ample)
         settled = (still & (n >= least)) | (tree.size(y) <= 1)
         # The quotients of a complex pair never settle, but their geometric mean does.
         # With `tiny`, XLA does not split the radius into two kernels to take its log.
-        log_sum = old.log_sum + jnp.where(n > half, jnp.log(new.radius + tiny), 0)
+        log_sum = old.log_sum + jnp.where(n > half, jnp.log(now + tiny), 0)
         unsettled = (n >= most) & ~still & ~settled
-        radius = jnp.where(unsettled, jnp.exp(log_sum / (most - half)), new.radius)
+        radius = jnp.where(unsettled, jnp.exp(log_sum / (most - half)), now)
         return _Iterate(
             value=tree.where(shifted, old.value, value),
             found=new._replace(radius=radius),
@@ -137,15 +125,8 @@ def power_iterate(
             pending=jnp.where(lost, ~shifted, ~settled & (n < most)),
         )
 
-    init = _Iterate(
-        value=y,
-        found=start,
-        log_sum=jnp.zeros_like(start.radius),
-        iterations=jnp.int32(0),
-        shifted=jnp.array(False),
-        pending=jnp.asarray(wanted),
-    )
-    init = tree.batched_with(init, y)
+    blank = jnp.zeros_like(start.radius), jnp.int32(0), jnp.array(False)
+    init = tree.batched_with(_Iterate(y, start, *blank, jnp.asarray(wanted)), y)
     return jax.lax.while_loop(lambda it: it.pending, iterate, init)[:2]
 
 
@@ -158,7 +139,3 @@ def _mended(shifted: Flag, image: Array, slope: Array) -> Array:
     """At a singular point the other entries still count. A first NaN stays."""
     image = jnp.where(shifted & jnp.isnan(image), slope, image)
     return jnp.where(jnp.isinf(image) | (shifted & jnp.isnan(image)), 0, image)
-
-
-def warm_start(direction: Y, known: Flag) -> Y:
-    return tree.where(known, direction, hashing.generic(direction))

@@ -1,13 +1,21 @@
 """The spectral radius at a piece's end: estimated there, or else taken on trust."""
 
+import functools as ft
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
-from .._base import tree
-from .._base.types import Count, Flag, Scalar, ScalarLike, Y
+from .._base import Flag, Scalar, Y, tree
+from .._stages.ladder import Ladder
 from .._stages.method import Outcome
+from . import slow_term
+from .carry import Carry
 from .growth import Growth
+from .pieces import Choice
 from .power_iteration import Estimate, power_iterate
-from .step import Progress, Step
+from .state import FAILURES
+from .step import Step
 
 # The share of the error that is mixed into each warm start. A mode that had died out of
 # the vector can then take over, if the solution has any of it. Noise can make a new
@@ -15,103 +23,110 @@ from .step import Progress, Step
 _REFRESH, _NOISY_REFRESH = 0.01, 0.1
 # An unstable mode dominates the error, so few iterations from there find it.
 _FROM_ERROR = 4
+# Stages may be chosen for exactly their limit, so round-off must not put them over it.
+_ROUNDING = 1.001
 
 
-def planned(step: Step, at: Progress, stiffness: Scalar) -> tuple[Scalar, Flag | bool]:
-    """For the piece that starts `at`. Also whether the user's bound is invalid."""
-    stiffness = jnp.maximum(stiffness, step.floor)
-    if step.slow is not None:
-        # The estimate for the whole drift can miss a joined term that is a bit stiffer.
-        own = jnp.where(step.slow.frozen, 0, step.slow.stiffness - step.added)
-        stiffness = jnp.maximum(stiffness, own)
-    if step.slow is not None and not step.options.adapts:
-        # The other terms may need all of the user's stages.
-        return jnp.maximum(stiffness, step.capacity + step.added), False
-    if step.options.bound is None:
-        return stiffness + step.added, False
-    bound = step.h * step.options.bound(step.time(1 - at.left), at.point.y)
-    return jnp.fmax(stiffness, bound + step.added), ~(bound >= 0)
+class End(NamedTuple):
+    # The fraction of the step, and the state.
+    site: tuple[Scalar, Y]
+    # A vector in which an unstable mode would show.
+    error: Y
+    growth: Growth
+    # Whether the piece was wanted, is finite and is in the domain.
+    valid: Flag
 
 
-def error_of(step: Step, out: Outcome) -> Y:
-    """A vector in which an unstable mode would show.
-
-    The last stage's increment is free. The stages' estimate has less of the slow modes,
-    but is computed only if a safeguard reads it.
-    """
-    if any(safeguard.reads_error for safeguard in step.safeguards):
-        return out.error
-    return tree.sub(out.end.y, out.last[1])
-
-
-def last_stage(
-    step: Step, at: Progress, share: Scalar, out: Outcome
-) -> tuple[Scalar, Y]:
-    """The time and state of the last stage, at which a given s or bound is checked."""
-    time = step.time(1 - at.left) + step.time(share) * step.time(out.last[0])
-    return time, step.stepper.equation.confine(time, out.last[1], at.point.y)
+class Stability(NamedTuple):
+    # The whole step's h f at the piece's end.
+    slope: Y
+    site: tuple[Scalar, Y]
+    estimate: Estimate
+    beyond_limit: Flag
+    # A failure that no redo could cure.
+    refusal: FAILURES
 
 
-def iterated(
-    step: Step,
-    old: Estimate,
-    site: tuple[Scalar, Y],
-    error: Y,
-    growth: Growth,
-    *,
-    from_error: Flag,
-    wanted: Flag,
-    least: Count | int = 1,
-    ample: ScalarLike = 0,
-) -> tuple[Y, Estimate]:
-    """The whole step's h f at the `site`, and its h·ρ after at `least` so many JVPs.
+def estimated(
+    step: Step, carry: Carry, choice: Choice, out: Outcome, end: End
+) -> Stability:
+    """ρ is estimated at the end of every piece."""
+    estimator, plan = step.options.estimator, choice.plan
+    from_error = end.valid & (end.growth.doubled_by_error(plan.share) | carry.objected)
+    old = Estimate(carry.radius, slow_term.warm_start(step, carry), jnp.int32(0))
+    is_first = carry.empty & (step.state.stages == 0)
+    least = jnp.where(is_first, estimator.max_iterations, 1)
+    slope, new = _iteration(step, old, end, from_error)(
+        least=jnp.where(from_error, _FROM_ERROR, least),
+        ample=choice.demanded,
+        wanted=end.valid | (choice.runs & carry.empty),
+    )
+    # Overflow may have hidden ρ.
+    hidden = end.valid & end.growth.nears_overflow
+    new = new._replace(radius=jnp.where(hidden, jnp.inf, new.radius))
+    # If the error held only slow modes, the old vector is the better warm start.
+    misled = from_error & (new.radius < old.radius)
+    new = new._replace(direction=tree.where(misled, old.direction, new.direction))
+    coefficients = step.stepper.coefficients(plan)
+    limit = coefficients.limit
+    if isinstance(coefficients, Ladder):
+        limit = jnp.where(from_error, limit, coefficients.closing_limit)
+    beyond_limit = end.valid & (plan.share * new.radius > _ROUNDING * limit)
 
-    The iteration goes on from the `old` vector, or starts `from_error`. An h·ρ under
-    `ample` is planned for anyway, and need not settle.
-    """
-    (time, y), noisy = site, step.stepper.equation.is_random
+    # A ρ beyond `max_stages` is refused, unless it halves, as at a singular point.
+    falls = 2 * estimator.safety * new.radius < choice.stiffness
+    if step.options.max_pieces == 1:
+        # The step was then one stage, which is right only if the drift changed little.
+        change, size = tree.maxima(tree.sub(slope, out.slope), out.slope)
+        falls = falls & (change < size / 2)
+    stays = end.valid & choice.beyond_capacity & ~falls
+    refusal = FAILURES.where(stays, FAILURES.too_stiff, choice.refusal)
+    return Stability(slope, end.site, new, beyond_limit, refusal)
+
+
+def trusted(
+    step: Step, carry: Carry, choice: Choice, out: Outcome, end: End
+) -> Stability:
+    """A bound or an integer `stages` is checked only when something goes wrong."""
+    bound, plan, equation = step.options.bound, choice.plan, step.stepper.equation
+    doubled = end.growth.doubled_by_error(plan.share, step.state._memory.kept.age)
+    wanted = end.valid & (doubled | carry.objected)
+    # It is checked at the last stage, on the modes in the error. No vector is kept.
+    time = step.time(1 - carry.at.left) + step.time(plan.share) * step.time(out.last[0])
+    site = time, equation.confine(time, out.last[1], carry.at.point.y)
+    old = Estimate(carry.radius, None, jnp.int32(0), grows=jnp.array(False))
+
+    def look() -> Estimate:
+        iterate = _iteration(step, old, end._replace(site=site), wanted)
+        least = jnp.where(wanted, _FROM_ERROR, 1)
+        return iterate(least=least, wanted=wanted)[1]._replace(direction=None)
+
+    new = tree.when(wanted, look, old)
+    # A safeguard may have rejected the last try for this same instability.
+    blamed = tree.where(carry.objected, carry.plan, plan)
+    limit = step.stepper.coefficients(blamed).limit
+    assert new.grows is not None
+    beyond_limit = wanted & ~new.grows & (blamed.share * new.radius > _ROUNDING * limit)
+    fails, cause = beyond_limit, FAILURES.too_few_stages
+    if bound is not None:
+        given = step.h * bound(*site) + step.added
+        fails = beyond_limit & (new.radius > 1.05 * given)
+        cause = FAILURES.bound_too_small
+    refusal = FAILURES.where(fails, cause, choice.refusal)
+    slope, new = equation.drift(*end.site), new._replace(cost=new.cost + 1)
+    return Stability(slope, site, new, beyond_limit, refusal)
+
+
+def _iteration(step: Step, old: Estimate, end: End, from_error: Flag) -> Callable:
+    """`power_iterate`, going on from the `old` vector or starting `from_error`."""
+    (time, y), growth, noisy = end.site, end.growth, step.stepper.equation.is_random
     dilution = max(tree.size(y), 1) ** 0.5 / (_NOISY_REFRESH if noisy else _REFRESH)
     diluted = dilution * jnp.max(growth.error, initial=0)
     # At twice the old vector's norm or more, the error cannot cancel against it.
     weights = tree.reciprocal(jnp.where(from_error, growth.error / 2, diluted))
-    start = step.options.layout.scale(weights, tree.finite_part(error))
+    start = step.options.layout.scale(weights, tree.finite_part(end.error))
     if old.direction is not None:
         start = tree.add(start, old.direction)
-    return power_iterate(
-        step.jacobian(time),
-        y,
-        old._replace(direction=start),
-        least=jnp.where(from_error, _FROM_ERROR, least),
-        most=step.options.estimator.max_iterations,
-        size=jnp.max(growth.state, initial=0),
-        ample=ample,
-        wanted=wanted,
-    )
-
-
-def of_error(
-    step: Step,
-    old: Estimate,
-    site: tuple[Scalar, Y],
-    error: Y,
-    growth: Growth,
-    wanted: Flag,
-) -> Estimate:
-    """If `wanted`, the h·ρ of the modes in the `error`. No vector is kept."""
-
-    def iterate() -> Estimate:
-        _, new = iterated(
-            step, old, site, error, growth, from_error=wanted, wanted=wanted
-        )
-        return new._replace(direction=None)
-
-    return tree.when(wanted, iterate, old)
-
-
-def reported(step: Step, stiffness: Scalar, estimate: Scalar) -> Scalar:
-    """`SolverState.spectral_radius`, from the h·ρ to plan for and the last estimate."""
-    options, old = step.options, step.state.spectral_radius
-    new = (stiffness if options.estimates else estimate) / step.h
-    if options.bound is not None:
-        new = options.bound(step.time(0), step.start.y)
-    return jnp.where(step.h > 0, new, old)
+    most, size = step.options.estimator.max_iterations, jnp.max(growth.state, initial=0)
+    problem = step.jacobian(time), y, old._replace(direction=start)
+    return ft.partial(power_iterate, *problem, most=most, size=size)

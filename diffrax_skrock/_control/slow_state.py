@@ -6,8 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._base import tree
-from .._base.types import Count, Flag, Scalar, Y
+from .._base import Count, Flag, Scalar, Y, tree
 
 TOO_MANY = 2
 

@@ -9,21 +9,18 @@ import dataclasses
 import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 
-from .._base import hashing, tree
-from .._base.types import Count, Flag, Scalar, Y
+from .._base import Count, Flag, Scalar, Y, hashing, tree
 from .._stages.method import Outcome
-from . import radius
 from .carry import Carry
 from .growth import NOISE_MARGIN, Growth
-from .pieces import Choice
+from .pieces import planned
 from .power_iteration import Estimate, power_iterate
-from .safeguard import Verdict
 from .slow_state import TOO_MANY, Slow
 from .step import FROZEN_DAMPING, Arrangement, Plan, Progress, Step
-from .trial import MAX_RISE, Trial
+from .trial import MAX_RISE, Trial, Verdict
 
 # For each damping, the least h·ρ at which a frozen term is unstable, as measured on
 # random pairs of symmetric operators. Pieces are planned for four fifths of that.
@@ -92,7 +89,7 @@ def _is_dearer(step: Step, carry: Carry, own: Scalar, pieces: Scalar) -> Flag:
     most = step.stepper.max_pieces / 2
     # With an integer `stages` no safeguard would watch the longer pieces.
     if step.options.adapts:
-        stiffness = radius.planned(step, carry.at, carry.stiffness)[0]
+        stiffness = planned(step, carry.at, carry.stiffness)[0]
         counted = carry.slow.joined & step.options.estimates
         total = stiffness + jnp.where(counted, 0, own)
         most = jnp.minimum(most, step.stepper.method._pieces_worth(total) + 1)
@@ -131,27 +128,23 @@ class Finding(NamedTuple):
     estimate: Estimate
     # The error of having frozen it.
     lag: Y
-    # Whether the piece must be redone, and `Slow.overshoots` if that is counted.
+    overshoots: Count
+    # Whether the piece must be redone.
     unstable: Flag = False  # pyright: ignore
-    overshoots: Count | None = None
-
-    @property
-    def finite(self) -> Flag:
-        return ~self.evaluated | tree.all_finite(self.value)
 
 
 def measured(
-    step: Step, carry: Carry, choice: Choice, out: Outcome, past: Progress
+    step: Step, carry: Carry, plan: Plan, out: Outcome, past: Progress
 ) -> Finding | None:
-    slow, how, equation = carry.slow, step.slow, step.stepper.equation
+    slow, how, stepper = carry.slow, step.slow, step.stepper
     if slow is None or how is None:
         return None
-    due = choice.plan.evaluates
+    due, equation = plan.evaluates, stepper.equation
     assert due is not None
     time, y0 = step.time(1 - past.left), carry.at.point.output
     y1 = tree.where(carry.empty, y0, equation.confine(time, out.end.output, y0))
     direction = tree.axpy(_REFRESH, hashing.generic(y0), slow.direction)
-    start = Estimate.unknown(direction, slow.radius)
+    start = Estimate(slow.radius, direction, jnp.int32(0))
 
     def iterate() -> tuple[Y, Estimate]:
         return power_iterate(
@@ -168,13 +161,11 @@ def measured(
         )
 
     skipped = slow.value, start
-    value, estimate = (
-        tree.when(due, iterate, skipped) if step.stepper.joins else iterate()
-    )
-    span = jnp.where(slow.eager, choice.plan.share, 1 - past.left)
+    value, estimate = tree.when(due, iterate, skipped) if stepper.joins else iterate()
+    span = jnp.where(slow.eager, plan.share, 1 - past.left)
     weight = jnp.where(how.frozen, span / 2, 0)
     lag = tree.finite_part(tree.scale(weight, tree.sub(value, slow.value)))
-    return Finding(due, value, estimate, lag)
+    return Finding(due, value, estimate, lag, slow.overshoots)
 
 
 def judged(
@@ -184,10 +175,8 @@ def judged(
     assert slow is not None and how is not None
     limit = jnp.where(plan.share < 1, jnp.maximum(how.limit, _DAMPED_LIMIT), how.limit)
     stiff = plan.share * found.estimate.radius > limit
-
     if how.joined is None:
         return found._replace(unstable=valid & stiff)
-
     if not step.options.estimates:
         # The stages were chosen for the term's earlier ρ, so any rise is uncovered.
         unplanned = plan.share * (found.estimate.radius - how.stiffness) > how.mild
@@ -204,7 +193,7 @@ def _overshoots(step: Step, slow: Slow, found: Finding, growth: Growth) -> Count
     """How many times in a row its value has reversed, and so moved the state too far.
 
     Its ρ at a piece's ends shows neither a steep stretch between them, nor feedback
-    through the other terms. A smooth input reverses it too, but never twice in a row.
+    through the other terms. An input that a step does not resolve may count too.
     """
     old, new = slow.value, found.value
     cross, before, after = tree.dots((old, new), (old, old), (new, new))
@@ -222,7 +211,7 @@ def _overshoots(step: Step, slow: Slow, found: Finding, growth: Growth) -> Count
 
 def blamed(step: Step, found: Finding, fails: Flag) -> Finding:
     """A piece that `fails` with the term frozen gets a last try with it joined."""
-    if step.slow is None or found.overshoots is None:
+    if step.slow is None or not step.stepper.joins:
         return found
     joins = fails & step.slow.frozen
     overshoots = jnp.where(joins, TOO_MANY, found.overshoots)
@@ -230,14 +219,9 @@ def blamed(step: Step, found: Finding, fails: Flag) -> Finding:
 
 
 def carried(
-    trial: Trial,
-    carry: Carry,
-    found: Finding | None,
-    redone: Flag,
-    stages: Count,
-    verdict: Verdict,
+    trial: Trial, carry: Carry, found: Finding | None, redone: Flag, verdict: Verdict
 ) -> Slow | None:
-    """For the next try, after so many `stages` and this `verdict`."""
+    """For the next try."""
     old, how = carry.slow, trial.step.slow
     if old is None or how is None or found is None:
         return None
@@ -248,7 +232,7 @@ def carried(
     raised = jnp.where(found.unstable, jnp.minimum(estimate.radius, most), 0)
     direction = tree.add(estimate.direction, _suspects(trial, old.value, found.lag))
     keeps = onward | found.unstable
-    cost = jnp.where(how.frozen, verdict.slow_cost, stages + verdict.cost)
+    cost = jnp.where(how.frozen, verdict.slow_cost, trial.outcome.cost + verdict.cost)
     return Slow(
         value=tree.where(onward, found.value, old.value),
         radius=jnp.where(onward, estimate.radius, jnp.maximum(raised, old.radius)),
@@ -256,9 +240,7 @@ def carried(
         joined=~how.frozen,
         age=jnp.where(onward, 0, old.age + jnp.where(redone | how.frozen, 0, cost)),
         eager=old.eager | carry.needs_reserve | (how.stiff & ~carry.empty),
-        overshoots=old.overshoots
-        if found.overshoots is None
-        else jnp.where(keeps, found.overshoots, old.overshoots),
+        overshoots=jnp.where(keeps, found.overshoots, old.overshoots),
         num_evals=old.num_evals + estimate.cost + cost,
     )
 
@@ -270,10 +252,9 @@ def _suspects(trial: Trial, value: Y, lag: Y) -> Y:
     """
 
     def leaf(lag, chord, value):
-        ratio = lag * tree.reciprocal(abs(lag) + abs(chord) + abs(value)).astype(
-            lag.dtype
-        )
+        size = abs(lag) + abs(chord) + abs(value)
+        ratio = lag * tree.reciprocal(size).astype(lag.dtype)
         return ratio * abs(ratio).astype(lag.dtype)
 
     force = tree.scale(trial.plan.share, value)
-    return tree.finite_part(jtu.tree_map(leaf, lag, trial.chord, force))
+    return tree.finite_part(jax.tree.map(leaf, lag, trial.chord, force))

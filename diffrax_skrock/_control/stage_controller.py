@@ -1,18 +1,16 @@
 """What the user can set."""
 
+import functools as ft
 from collections.abc import Callable, Collection, Iterable
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
-import jax.tree_util as jtu
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._base import checks
-from .._base.types import Args, ScalarLike, Y
-from .._stages.method import AbstractMethod
+from .._base import Args, ScalarLike, Y, checks
 from .power_iteration import PowerIteration
 
 Bound = Callable[[ScalarLike, Y, Args], ScalarLike]
@@ -43,7 +41,7 @@ class StageController(eqx.Module):
         outside is redone shorter, and if that does not help the solve fails.
     - `max_pieces`: the most pieces into which a step is divided, though a stiff
         `SlowTerm` may always have 128. The backward pass stores about
-        1.5 log₂(`max_pieces`) states for them, or at least 23 with a taper. It also
+        1.5 log₂(`max_pieces`) states for them, or at least 39 with a taper. It also
         keeps 8 bytes, or 12 in float64, for each possible piece of each stored step of
         each path. So under `ReversibleAdjoint`, 10⁵ pieces and 1,000 steps take about
         a gigabyte.
@@ -82,22 +80,17 @@ class StageController(eqx.Module):
         shared: bool = False,
         safeguards: Collection[str] = _SAFEGUARDS,
     ):
-        # The step checks a traced bound, with no callback to keep it out of the cache.
-        if isinstance(spectral_radius, jax.core.Tracer):
-            checks.scalar("spectral_radius", spectral_radius)
-        elif not (
-            isinstance(spectral_radius, PowerIteration) or callable(spectral_radius)
-        ):
-            spectral_radius = checks.at_least("spectral_radius", spectral_radius, 0)
-        if not (domain is None or callable(domain)):
-            raise ValueError(
-                "`domain` must be a function `(t, y, args)` that is true where the "
-                f"state may be, got {domain!r}."
-            )
+        if not isinstance(spectral_radius, PowerIteration | Callable):
+            # The step checks a traced bound. A callback here would prevent caching.
+            traced = checks.is_traced(spectral_radius)
+            check = checks.number if traced else ft.partial(checks.at_least, least=0)
+            spectral_radius = check("spectral_radius", spectral_radius)
+        if domain is not None:
+            checks.function("domain", domain, "`(t, y, args)`, true where `y` may be")
         self.spectral_radius = spectral_radius
         self.max_stages = checks.integer("max_stages", max_stages, 1)
         self.rtol = None if rtol is None else checks.at_least("rtol", rtol, 0)
-        self.atol = jtu.tree_map(_check_atol, atol)
+        self.atol = jax.tree.map(_check_atol, atol)
         self.domain = domain
         self.max_pieces = checks.integer("max_pieces", max_pieces, 1)
         if self.max_pieces > _MOST_PIECES:
@@ -113,10 +106,12 @@ class StageController(eqx.Module):
                 '`rtol` and `atol` are the tolerances of the safeguard "transients". '
                 "Add that to `safeguards`, or leave them out."
             )
-        is_zero = lambda x: not (isinstance(x, jax.core.Tracer) or np.any(x))
-        if not (rtol is None or atol is None):
-            if all(map(is_zero, jtu.tree_leaves((rtol, atol)))):
+        if not (rtol is None or atol is None or checks.is_traced(rtol, atol)):
+            if not any(map(np.any, jax.tree.leaves((rtol, atol)))):
                 raise ValueError("`rtol` and `atol` are both zero. Make one positive.")
+
+
+Stages = int | StageController
 
 
 def _check_safeguards(given: Collection[str]) -> tuple[str, ...]:
@@ -135,11 +130,9 @@ def _check_atol(atol: ArrayLike) -> ArrayLike:
     if not eqx.is_array(atol) or np.ndim(atol) == 0 or np.iscomplexobj(atol):
         return checks.at_least("atol", atol, 0)
     message = "Every entry of `atol` must be a finite number of at least 0."
-    if isinstance(atol, jax.core.Tracer):
-        return eqx.error_if(atol, ~jnp.all(jnp.isfinite(atol) & (atol >= 0)), message)
-    if not np.all(np.isfinite(np.asarray(atol)) & (np.asarray(atol) >= 0)):
-        raise ValueError(message)
-    return atol
+    with jax.ensure_compile_time_eval():
+        valid = jnp.all(jnp.isfinite(atol) & (jnp.asarray(atol) >= 0))
+    return checks.require(atol, valid, message)
 
 
 def check_stages(stages: int | StageController) -> int | StageController:
@@ -154,13 +147,10 @@ def check_stages(stages: int | StageController) -> int | StageController:
     return checks.integer("stages", stages, 1)
 
 
-def stage_range(
-    method: AbstractMethod | type[AbstractMethod], stages: int | StageController
-) -> tuple[int, int]:
-    least, most = method._stage_range
-    if isinstance(stages, StageController):
-        return least, min(stages.max_stages, most)
-    return stages, stages
+def controller_of(stages: int | StageController) -> StageController:
+    """An integer has the default options, and no pieces."""
+    is_given = isinstance(stages, StageController)
+    return stages if is_given else StageController(max_pieces=1)
 
 
 def estimator_of(stages: int | StageController) -> PowerIteration | None:

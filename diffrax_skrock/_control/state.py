@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from .._base import hashing, tree
+from .._base import Count, Flag, Scalar, Y, hashing, tree
 from .._base.hashing import Seed
 from .._base.layout import Layout
-from .._base.types import Count, Flag, Scalar, Y
+from .growth import Reference
 from .slow_state import SlowMemory
-from .stage_controller import StageController, estimator_of
+from .stage_controller import StageController, controller_of, estimator_of
 
 
 class FAILURES(eqx.Enumeration):
@@ -110,18 +109,12 @@ class Memory(eqx.Module):
     # The warm start of the power iteration.
     direction: Y | None
     _level_and_counter: Count
-    # The size of each leaf, and of its error estimate, when it last doubled.
-    reference: Float[Array, "2 leaves"]
+    reference: Reference
     # If negative, its low bits are the age and the two countdowns. Else it is the age.
     _ages: Count
 
     @staticmethod
-    def of(
-        direction: Y | None,
-        reference: Float[Array, "2 leaves"],
-        counter: Seed,
-        kept: Kept,
-    ) -> "Memory":
+    def of(direction: Y, reference: Reference, counter: Seed, kept: Kept) -> "Memory":
         countdowns = (kept.hold << _COUNTDOWN_BITS | kept.chatter) << _AGE_BITS
         packed = countdowns | jnp.minimum(kept.age, 2**_AGE_BITS - 1) | -(2**31)
         ages = jnp.where(countdowns > 0, packed, kept.age)
@@ -205,22 +198,14 @@ class SolverState(eqx.Module):
 
 def fresh_state(y0: Y, stages: int | StageController) -> SolverState:
     """The state before any step."""
-    counts = isinstance(stages, StageController) and stages.statistics
     zero, none = jnp.zeros((), tree.real_dtype(y0)), jnp.int32(0)
-    layout = Layout.of(y0)
+    layout, counts = Layout.of(y0), controller_of(stages).statistics
     (sizes,) = layout.peaks(layout.join(tree.stop_gradient(y0)))
     direction = None if estimator_of(stages) is None else hashing.generic(y0)
     memory = Memory(direction, none, jnp.pad(sizes[None], ((0, 1), (0, 0))), none + 1)
+    statistics = Statistics(none, none, none) if counts else None
     return SolverState(
-        stages=none,
-        damping=zero,
-        spectral_radius=zero,
-        num_drift_evals=none,
-        num_jvps=none,
-        failure=FAILURES.none,
-        _memory=memory,
-        _carry=None,
-        statistics=Statistics(none, none, none) if counts else None,
+        none, zero, zero, none, none, FAILURES.none, memory, None, None, statistics
     )
 
 
@@ -235,20 +220,4 @@ def map_vectors(fn: Callable[[Y], Y], state: SolverState) -> SolverState:
         _memory=dataclasses.replace(memory, direction=fn(memory.direction)),
         _carry=None if carry is None else (fn(carry[0]), fn(carry[1])),
         _slow=slow,
-    )
-
-
-def charged(state: SolverState, rejected: SolverState) -> SolverState:
-    """`state`, having paid for an attempt that was `rejected`."""
-    statistics = state.statistics
-    if statistics is not None and rejected.statistics is not None:
-        tried = rejected.statistics.num_pieces + rejected.statistics.num_rejected
-        statistics = dataclasses.replace(
-            statistics, num_rejected=tried - statistics.num_pieces
-        )
-    return dataclasses.replace(
-        state,
-        num_drift_evals=rejected.num_drift_evals,
-        num_jvps=rejected.num_jvps,
-        statistics=statistics,
     )

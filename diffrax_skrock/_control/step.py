@@ -12,14 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._autodiff.reversal import Trail
-from .._base import tree
-from .._base.types import Control, Count, Flag, Scalar, ScalarLike, Y
+from .._base import Control, Count, Flag, Scalar, ScalarLike, Y, tree
 from .._equation.equation import Drift, Equation
-from .._stages.method import AbstractMethod, MethodCoefficients, Point
+from .._stages.method import AbstractCoefficients, AbstractMethod, Point
 from .jacobian import Jacobian, jacobian_of
 from .options import Options
-from .safeguard import AbstractSafeguard
-from .state import SolverState
+from .state import FAILURES, SolverState
 
 # Below this h·ρ a step has no stiff mode, and so no transient.
 STIFF = 1.0
@@ -70,11 +68,6 @@ class Progress(NamedTuple):
     dw: Control
     pieces: Count
 
-    @staticmethod
-    def at_start(equation: Equation, point: Point) -> "Progress":
-        one = jnp.ones((), tree.real_dtype(point.y))
-        return Progress(point=point, left=one, dw=equation.dw, pieces=jnp.int32(0))
-
     def next_piece(self, equation: Equation, share: Scalar) -> Equation:
         return equation.part(self.left, share, self.dw, self.pieces)
 
@@ -97,7 +90,7 @@ class Stepper(NamedTuple):
     joins: bool = False
 
     def start(self, point: Point) -> Progress:
-        return Progress.at_start(self.equation, point)
+        return Progress(point, jnp.ones_like(self.zero), self.equation.dw, jnp.int32(0))
 
     def split(self, force: Y, joined: Flag | None) -> "Stepper":
         return self._replace(equation=self.equation.split(force, joined))
@@ -108,12 +101,11 @@ class Stepper(NamedTuple):
         least = self.zero
         if self.equation.slow is not None:
             frozen = True if joined is None else ~joined
-            least = jnp.where(
-                frozen & (self.damps | (share < 1)), FROZEN_DAMPING, least
-            )
+            needs_damping = frozen & (self.damps | (share < 1))
+            least = jnp.where(needs_damping, FROZEN_DAMPING, least)
         return jnp.where(damped, _PIECE_DAMPING, least)
 
-    def coefficients(self, plan: Plan) -> MethodCoefficients:
+    def coefficients(self, plan: Plan) -> AbstractCoefficients:
         least = self.least_damping(plan.damped, plan.share, plan.joined)
         return self.method._coefficients(plan.size, least)
 
@@ -192,16 +184,8 @@ class Step:
         return jnp.abs(self.stepper.equation.h).astype(self.stepper.zero.dtype)
 
     @property
-    def safeguards(self) -> list[type[AbstractSafeguard]]:
-        return [guard for guard in self.options.safeguards if guard.applies(self)]
-
-    @property
     def capacity(self) -> Scalar:
         return self.stepper.capacity(self.options.stages[-1])
-
-    @property
-    def damped_capacity(self) -> Scalar:
-        return self.stepper.capacity(self.options.stages[-1], damped=True)
 
     def keeps_capacity(self, at: Progress) -> Flag:
         """Whether `max_stages` must do for the whole step, with the ρ that it has `at`.
@@ -240,3 +224,6 @@ class Record(NamedTuple):
     # As estimated for the step's start.
     stiffness: Scalar
     state: SolverState
+
+    def failing(self, failure: FAILURES) -> "Record":
+        return self._replace(state=dataclasses.replace(self.state, failure=failure))

@@ -4,16 +4,15 @@ Under `vmap` a lane with fewer substeps starts later, so that all lanes end toge
 and the last sweep of each is on record.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 
-from .._autodiff.reversal import Recorder, Trail
-from .._base import tree
-from .._base.types import Count, Flag, Scalar
+from .._autodiff.reversal import Trail, recorder
+from .._base import Count, Flag, Scalar, tree
 from .._equation.equation import Equation
 from .._stages.ladder import HALVES, Ladder
 from .._stages.method import Outcome
@@ -53,10 +52,10 @@ def take(step: Step, equation: Equation, plan: Plan, at: Progress) -> Taken:
     coefficients = stepper.coefficients(plan)
     if isinstance(coefficients, Ladder):
         return _tapered(stepper, plan, coefficients, at)
-    recorder = Recorder(stepper.method._anchors)
-    piece = at.next_piece(equation, plan.share) if step.divides else equation
-    out = stepper.method._advance(piece, coefficients, at.point, recorder)
-    return Taken(out, recorder.trails, at.past(plan.share, piece, out.end))
+    piece, trails = dataclasses.replace(step, stepper=stepper).piece(at, plan.share), []
+    sweep = recorder(stepper.method._anchors, trails)
+    out = stepper.method._advance(piece, coefficients, at.point, sweep)
+    return Taken(out, trails, at.past(plan.share, piece, out.end))
 
 
 class _Totals(NamedTuple):
@@ -72,12 +71,12 @@ def _tapered(stepper: Stepper, plan: Plan, ladder: Ladder, at: Progress) -> Take
     # The loop's body and its shape share one trace.
     @jax.jit
     def one(number: Count, at: Progress, left: Scalar):
-        recorder, equation = Recorder(()), stepper.equation
-        out, past = substep(stepper, plan, number, at, recorder)
+        trails, equation = [], stepper.equation
+        out, past = substep(stepper, plan, number, at, recorder((), trails))
         if equation.domain is not None:
             outside = ~equation.contains(1 - past.left, out.end.y)
             out = out._replace(strayed=outside & tree.all_finite(out.end.y))
-        return past, _totals(out, at, ladder, number, left), recorder.trails
+        return past, _totals(out, at, ladder, number, left), trails
 
     def body(i, carry):
         number, (at, totals, _) = most - 1 - i, carry
@@ -122,6 +121,6 @@ def _added(before: _Totals, now: _Totals, started: Flag) -> _Totals:
         sharp=started | new.sharp,
         cost=old.cost + new.cost,
         noise_error=tree.add(old.noise_error, new.noise_error),
-        strayed=jtu.tree_map(jnp.logical_or, old.strayed, new.strayed),
+        strayed=jax.tree.map(jnp.logical_or, old.strayed, new.strayed),
     )
     return now._replace(outcome=outcome)

@@ -1,6 +1,6 @@
 import math
 from numbers import Integral
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, get_args
 
 import diffrax
 import equinox as eqx
@@ -9,23 +9,13 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import jax.random as jr
-import jax.tree_util as jtu
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base import checks, tree
-from .._base.types import Count, Scalar, ScalarLike, Y
+from .._base import Count, Scalar, ScalarLike, Y, checks, tree
 
 Increments = Literal["gaussian", "three_point"]
 
 _BLURRED = 0.25
-
-
-def check_increments(increments: Increments) -> Increments:
-    if increments not in ("gaussian", "three_point"):
-        raise ValueError(
-            f'`increments` must be "gaussian" or "three_point", got {increments!r}.'
-        )
-    return increments
 
 
 def draw(key: PRNGKeyArray, like: PyTree, increments: Increments = "gaussian") -> Y:
@@ -38,7 +28,7 @@ def draw(key: PRNGKeyArray, like: PyTree, increments: Increments = "gaussian") -
         sign = (u > 5 / 6).astype(x.dtype) - (u < 1 / 6).astype(x.dtype)
         return math.sqrt(3) * sign
 
-    leaves, structure = jtu.tree_flatten(like)
+    leaves, structure = jax.tree.flatten(like)
     keys = [key] if len(leaves) == 1 else jr.split(key, len(leaves))
     return structure.unflatten([leaf(k, x) for k, x in zip(keys, leaves)])
 
@@ -93,23 +83,21 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
         *,
         increments: Increments = "gaussian",
     ):
-        self.t0 = checks.number("t0", t0, lambda _: True, "")
-        self.t1 = checks.number("t1", t1, lambda _: True, "")
-        self.dt = abs(checks.number("dt", dt, lambda x: x != 0, "other than 0"))
+        self.t0 = checks.finite("t0", t0)
+        self.t1 = checks.finite("t1", t1)
+        dt = abs(checks.number("dt", dt, lambda x: x != 0, "other than 0"))
         with jax.numpy_dtype_promotion("standard"), jax.ensure_compile_time_eval():
-            grid = jax.lax.stop_gradient(jnp.array([self.t0, self.t1, self.dt]) * 1.0)
-            blurred = jnp.any(_round_off(grid[:2], grid[0], grid[2]) >= _BLURRED)
+            grid = jax.lax.stop_gradient(jnp.array([self.t0, self.t1, dt]) * 1.0)
+            sharp = ~jnp.any(_round_off(grid[:2], grid[0], grid[2]) >= _BLURRED)
         message = (
             f"`GridBrownianPath` cannot tell its cells apart in {grid.dtype}. Use a "
             "larger `dt`, times nearer to 0, or float64."
         )
-        if isinstance(blurred, jax.core.Tracer):
-            self.dt = eqx.error_if(jnp.asarray(self.dt), blurred, message)
-        elif blurred:
-            raise ValueError(message)
+        dt = jnp.asarray(dt) if checks.is_traced(sharp) else dt
+        self.dt = checks.require(dt, sharp, message)
         if isinstance(shape, tuple) and all(isinstance(n, Integral) for n in shape):
             shape = jax.ShapeDtypeStruct(tuple(map(int, shape)), jnp.result_type(float))
-        for leaf in jtu.tree_leaves(shape):
+        for leaf in jax.tree.leaves(shape):
             is_struct = isinstance(leaf, jax.ShapeDtypeStruct)
             if not (is_struct and jnp.issubdtype(leaf.dtype, jnp.floating)):
                 raise ValueError(
@@ -118,7 +106,7 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
                 )
         self.shape = shape
         self.key = checks.key(key)
-        self.increments = check_increments(increments)
+        self.increments = checks.one_of("increments", increments, get_args(Increments))
 
     @eqx.filter_jit
     def evaluate(
@@ -142,22 +130,20 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
         inside = lambda: self._add_fractions(w, cells, fractions)
         w = tree.when(jnp.any(fractions > 0), inside, w)
         sign = jnp.where(known, jnp.sign(times[1] - times[0]), jnp.nan)
-        w = tree.scale(sign * jnp.sqrt(self._dt(dtype)), w)
+        w = tree.scale(sign * jnp.sqrt(self._grid(dtype)[2]), w)
         if use_levy:
-            dt = jtu.tree_map(lambda x: (times[1] - times[0]).astype(x.dtype), w)
+            dt = jax.tree.map(lambda x: (times[1] - times[0]).astype(x.dtype), w)
             return diffrax.BrownianIncrement(dt=dt, W=w)
         return w
 
-    def _dt(self, dtype: jnp.dtype) -> Scalar:
-        return jax.lax.stop_gradient(jnp.asarray(self.dt, dtype))
+    def _grid(self, dtype: jnp.dtype) -> list[Scalar]:
+        grid = self.t0, self.t1, self.dt
+        return [jax.lax.stop_gradient(jnp.asarray(x, dtype)) for x in grid]
 
     def _evenness(self, dtype: jnp.dtype) -> Scalar:
         """The width of `ConstantStepSize`'s later steps, over `dt`."""
-        t0, t1 = (
-            jax.lax.stop_gradient(jnp.asarray(t, dtype)) for t in (self.t0, self.t1)
-        )
-        cells = jnp.abs(t1 - t0) / self._dt(dtype)
-        slack = 2 * _round_off(t1, t0, self._dt(dtype))
+        t0, t1, dt = self._grid(dtype)
+        cells, slack = jnp.abs(t1 - t0) / dt, 2 * _round_off(t1, t0, dt)
         count = jnp.ceil(cells - slack)
         uneven = (count > 1) & (count - cells > slack)
         return jnp.where(uneven, cells / count, 1)
@@ -172,8 +158,7 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
 
     def _locate(self, times: Array) -> tuple[Array, Array]:
         """Each time's cell, and how far into it the time lies."""
-        origin = jax.lax.stop_gradient(jnp.asarray(self.t0, times.dtype))
-        dt = self._dt(times.dtype)
+        origin, _, dt = self._grid(times.dtype)
         # Rounding to a power-of-two fraction of a cell just above the round-off puts a
         # time meant for the grid exactly on it.
         error = _round_off(times, origin, dt)
@@ -181,10 +166,8 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
         position = (times - origin) / dt
         if self.increments == "three_point":
             width, far = self._evenness(times.dtype), jnp.abs(position)
-            second = 1 + (far - 1) / (2 * width - 1)
-            far = jnp.where(
-                far > 2 * width, far / width, jnp.where(far > 1, second, far)
-            )
+            near = jnp.where(far > 1, 1 + (far - 1) / (2 * width - 1), far)
+            far = jnp.where(far > 2 * width, far / width, near)
             position = jnp.sign(position) * far
             quantum = quantum * jnp.where(width < 1, 4, 1).astype(quantum.dtype)
         position = jnp.round(position / quantum) * quantum
@@ -202,8 +185,7 @@ class GridBrownianPath(diffrax.AbstractBrownianPath):
             spread = self._width(start + n, dtype) ** 0.5
             return tree.where(start + n < stop, tree.axpy(spread, cell, w), w)
 
-        zeros = jtu.tree_map(lambda x: jnp.zeros(x.shape, x.dtype), self.shape)
-        zeros = tree.batched_with(zeros, (self.key, start))
+        zeros = tree.batched_with(tree.zeros_like(self.shape), (self.key, start))
         count = eqxi.unvmap_max(stop - start)
         return jax.lax.fori_loop(jnp.int32(0), count, add_cell, zeros)
 

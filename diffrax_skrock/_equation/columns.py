@@ -4,21 +4,19 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 import numpy as np
 
-from .._base import tree
-from .._base.types import Control, Count, ScalarLike, Y
+from .._base import Control, Count, ScalarLike, Y, tree
 from .equation import Equation
 
 
 def signs(control: Control) -> Control:
-    return jtu.tree_map(lambda w: jnp.where(w < 0, -1, 1).astype(w.dtype), control)
+    return jax.tree.map(lambda w: jnp.where(w < 0, -1, 1).astype(w.dtype), control)
 
 
 def column_numbers(control: Control) -> Control:
     """Numbers the entries of `control` from 0."""
-    leaves, structure = jtu.tree_flatten(control)
+    leaves, structure = jax.tree.flatten(control)
     stops = np.cumsum([w.size for w in leaves]).tolist()
     return structure.unflatten(
         jnp.arange(stop - w.size, stop, dtype=jnp.int32).reshape(w.shape)
@@ -29,7 +27,7 @@ def column_numbers(control: Control) -> Control:
 def indicator(
     pred: Callable[[Count], object], numbers: Control, like: Control
 ) -> Control:
-    return jtu.tree_map(lambda n, w: jnp.asarray(pred(n), w.dtype), numbers, like)
+    return jax.tree.map(lambda n, w: jnp.asarray(pred(n), w.dtype), numbers, like)
 
 
 def sum_over(count: int, term: Callable[[Count], Y], like: Y) -> Y:

@@ -7,14 +7,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 import lineax as lx
 from jaxtyping import ArrayLike
 
-from .._base import hashing, tree
+from .._base import Args, Control, Count, Flag, Scalar, ScalarLike, Y, hashing, tree
 from .._base.layout import Layout
 from .._base.tracing import Closed
-from .._base.types import Args, Control, Count, Flag, Scalar, ScalarLike, Y
 from . import seeds
 from .sorting import NOISES, Part, Role, Terms
 from .split import Split
@@ -38,49 +36,40 @@ class Window(eqx.Module):
 
 
 class Equation(eqx.Module):
-    """An SDE over one step of length `h`. Every array that it uses is a leaf.
-
-    **Attributes:**
-
-    - `dw`: the increment of each noise term's control. Empty for an ODE.
-    - `roles`: what is known of the law of each leaf of `dw`. By default it is Brownian.
-    - `bridge`: W(t0, tm) − W(tm, t1) about the midpoint. It is distributed as `dw` and
-        is independent of every whole step's increment, so it serves as a second draw.
-    - `seed`: for any further draws.
-    - `between`: `(c0, c1) ->` the increments of the leaves of `dw` that are not random.
-    - `slow`: the `SlowTerm`s, which `drift` leaves out until it is `split`.
-    - `domain`: `(c, y) ->` whether the state may be there.
-    - `diagonal`: which noise terms return a diagonal operator.
-    - `additive`, `steady`: whether the noise is known not to read the state, and the
-        time.
-    - `slow_is_steady`: the same for the `SlowTerm`s and the time.
-    - `driven`: whether some drift follows a path, and so may change from step to step.
-    - `drifts`: whether there is any drift.
-    - `closing`: the fraction of the step just before its end, at which an input that
-        jumps there still has the step's own value.
-    - `spacing`: if given, the drift's Jacobian is measured by differences over this
-        distance, and not by its JVP.
-    """
+    """An SDE over one step of length `h`. Every array that it uses is a leaf."""
 
     h: Scalar
     drift: Drift
     _noise: Callable[[Scalar, Y, Control], Y] | None = None
+    # The increment of each noise term's control. Empty for an ODE.
     dw: tuple[Control, ...] = ()
+    # W(t0, tm) − W(tm, t1) about the midpoint. It is distributed as `dw` and is
+    # independent of every whole step's increment, so it serves as a second draw.
     bridge: tuple[Control, ...] = ()
+    # For any further draws.
     seed: hashing.Seed | int = 0
+    # `(c0, c1) ->` the increments of the leaves of `dw` that are not random.
     between: Callable[[Scalar, Scalar], list] | None = None
+    # The `SlowTerm`s, which `drift` leaves out until it is `split`.
     slow: Drift | None = None
     domain: Callable[[Scalar, Y], Flag] | None = None
+    # Just before the step's end, where an input that jumps there has not yet done so.
     closing: ScalarLike = 1
+    # If given, the Jacobian is measured by differences over this distance.
     spacing: Scalar | None = None
     # When the step begins and ends, as fractions of the whole step that it is part of.
     _span: tuple[ScalarLike, ScalarLike] = (0, 1)
+    # What is known of the law of each leaf of `dw`. By default it is Brownian.
     roles: tuple[Role, ...] = eqx.field(static=True, default=())
+    # Which noise terms return a diagonal operator.
     diagonal: tuple[bool, ...] = eqx.field(static=True, default=())
+    # Whether the noise is known not to read the state, and not to read the time.
     additive: bool = eqx.field(static=True, default=False)
     steady: bool = eqx.field(static=True, default=True)
     slow_is_steady: bool = eqx.field(static=True, default=True)
+    # Whether some drift follows a path, and so may change from step to step.
     driven: bool = eqx.field(static=True, default=False)
+    # Whether there is any drift.
     drifts: bool = eqx.field(static=True, default=True)
 
     def _time(self, c: ScalarLike) -> Scalar:
@@ -109,7 +98,7 @@ class Equation(eqx.Module):
 
     @property
     def leaf_roles(self) -> tuple[Role, ...]:
-        return self.roles or (Role.BROWNIAN,) * len(jtu.tree_leaves(self.dw))
+        return self.roles or (Role.BROWNIAN,) * len(jax.tree.leaves(self.dw))
 
     @property
     def is_random(self) -> bool:
@@ -120,7 +109,7 @@ class Equation(eqx.Module):
 
         Where the law is unknown, that is `dw` itself times one random sign.
         """
-        leaves, structure = jtu.tree_flatten(self.dw)
+        leaves, structure = jax.tree.flatten(self.dw)
         pairs = zip(self.leaf_roles, leaves)
         units = draw(seed, [w if role is Role.BROWNIAN else None for role, w in pairs])
         # One sign serves all leaves, which may be correlated.
@@ -152,11 +141,12 @@ class Equation(eqx.Module):
         spread = jnp.sqrt(share * left * jnp.maximum(left - share, 0))
         total = tree.axpy(share, dw, tree.scale(spread, fresh))
         # The division comes last, or XLA repeats all this for each entry of a field.
-        leaves, structure = jtu.tree_flatten(total)
+        leaves, structure = jax.tree.flatten(total)
         leaves = [x / left.astype(x.dtype) for x in leaves]
         if self.between is not None:
             asked = self.between(*span)
             leaves = [w if x is None else x for x, w in zip(asked, leaves)]
+        closing = jnp.maximum(1 - (1 - self.closing) / share, 0.5)
         return dataclasses.replace(
             self,
             h=share * self.h,
@@ -164,9 +154,7 @@ class Equation(eqx.Module):
             slow=None,
             dw=tree.where(last, dw, structure.unflatten(leaves)),
             bridge=tree.scale(jnp.sqrt(share), self.bridge),
-            closing=jnp.where(
-                last, jnp.maximum(1 - (1 - self.closing) / share, 0.5), 1
-            ),
+            closing=jnp.where(last, closing, 1),
             seed=seed,
             _span=span,
         )
@@ -220,7 +208,7 @@ def equation_over(
         return tree.add(*[_fit(out, y) for out in outs] or [tree.zeros_like(y)])
 
     def increments(parts, a, b):
-        return jtu.tree_map(jnp.asarray, tuple(p.term.contr(a, b) for p in parts))
+        return jax.tree.map(jnp.asarray, tuple(p.term.contr(a, b) for p in parts))
 
     def drift_of(parts):
         dts = increments(parts, t0, t1)
@@ -248,16 +236,16 @@ def equation_over(
     assumed = Role.BROWNIAN if brownian else Role.RANDOM
     roles = tuple(assumed if r in (Role.DECLARED, Role.RANDOM) else r for r in roles)
     known = [role is Role.DETERMINISTIC for role in roles]
-    leaves, structure = jtu.tree_flatten(dw)
+    leaves, structure = jax.tree.flatten(dw)
 
     def noise(c, y, control):
         # A control that stands still has no quadratic variation to correct for.
-        pairs = zip(known, leaves, jtu.tree_leaves(control))
+        pairs = zip(known, leaves, jax.tree.leaves(control))
         moving = [jnp.where(w == 0, 0, x) if k else x for k, w, x in pairs]
         return total(noises, c, y, structure.unflatten(moving))
 
     def between(c0, c1):
-        asked = jtu.tree_leaves(increments(noises, t0 + c0 * h, t0 + c1 * h))
+        asked = jax.tree.leaves(increments(noises, t0 + c0 * h, t0 + c1 * h))
         return [x if k else None for k, x in zip(known, asked)]
 
     if with_bridge:
@@ -279,7 +267,7 @@ def equation_over(
         between=Closed(between, zero, zero) if any(known) else None,
         roles=roles,
         diagonal=diagonal,
-        additive=not closed.reads(slice(1, 1 + len(jtu.tree_leaves(y0)))),
+        additive=not closed.reads(slice(1, 1 + len(jax.tree.leaves(y0)))),
         steady=not closed.reads(slice(1)),
     )
 
@@ -294,5 +282,5 @@ def _is_diagonal(part: Part, t: ScalarLike, y: Y, args: Args) -> bool:
 
 
 def _fit(out: Y, y: Y) -> Y:
-    shaped = jtu.tree_map(lambda a, b: jnp.broadcast_to(a, jnp.shape(b)), out, y)
+    shaped = jax.tree.map(lambda a, b: jnp.broadcast_to(a, jnp.shape(b)), out, y)
     return tree.cast_like(shaped, y)

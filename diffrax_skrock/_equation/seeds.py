@@ -1,20 +1,18 @@
 """Seeds for the noise that a solver draws itself, from what identifies the paths."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import jax.tree_util as jtu
 import numpy as np
 from jaxtyping import Array
 
-from .._base import hashing, tree
+from .._base import Control, Scalar, hashing, tree
 from .._base.tracing import Closed
-from .._base.types import Control, Scalar
 from .brownian import GridBrownianPath
 from .sorting import Part
 
@@ -27,27 +25,15 @@ _SAMPLE = 32
 
 def of_paths(noises: list[tuple[Part, Control]], t: Scalar) -> hashing.Seed:
     """Tells paths apart, and does not feel round-off in the times or the increments."""
-    words = []
-    for part, w in noises:
-        words += _keys(part.controls())
-        if _is_keyed(part):
-            words += _subclass_data(part, w)
-        else:
-            words.append(_rounded(w))
-            words += map(_fingerprint, Closed(part.term.contr, t, t).consts)
-    return _digest(words)
+    read = lambda part: Closed(part.term.contr, t, t).consts
+    unkeyed = lambda part, w: [_rounded(w), *map(_fingerprint, read(part))]
+    return _digest(_words(noises, unkeyed))
 
 
 def of_step(noises: list[tuple[Part, Control]], t0: Scalar, h: Scalar) -> hashing.Seed:
     """Tells steps apart too, by their time. Released values depend on every bit."""
-    words = [_step_words(t0, h)]
-    for part, w in noises:
-        words += _keys(part.controls())
-        if _is_keyed(part):
-            words += _subclass_data(part, w)
-        else:
-            words += [_single(x) for x in jtu.tree_leaves(w)]
-    return _digest(words)
+    unkeyed = lambda part, w: map(_single, jax.tree.leaves(w))
+    return _digest([_step_words(t0, h), *_words(noises, unkeyed)])
 
 
 def of_time(t0: Scalar, h: Scalar) -> hashing.Seed:
@@ -60,8 +46,14 @@ def _step_words(t0: Scalar, h: Scalar) -> Array:
     return _single(jnp.stack([t0, jnp.round(t0 * tree.reciprocal(h)) % 2**20]))
 
 
-def _is_keyed(part: Part) -> bool:
-    return all(isinstance(x, _KEYED) for x in part.controls())
+def _words(noises: list[tuple[Part, Control]], unkeyed: Callable) -> Iterator[Array]:
+    for part, w in noises:
+        # Typed and legacy keys give the same words.
+        for x in jax.tree.leaves(part.controls()):
+            if tree.is_key(x) or (eqx.is_array(x) and x.dtype == jnp.uint32):
+                yield jr.key_data(x) if tree.is_key(x) else jnp.asarray(x)
+        is_keyed = all(isinstance(x, _KEYED) for x in part.controls())
+        yield from _subclass_data(part, w) if is_keyed else unkeyed(part, w)
 
 
 def _subclass_data(part: Part, w: Control) -> list[Array]:
@@ -71,7 +63,7 @@ def _subclass_data(part: Part, w: Control) -> list[Array]:
         base = next(cls for cls in _KEYED if isinstance(path, cls))
         names = lambda x: [field.name for field in dataclasses.fields(x)]
         added = [getattr(path, name) for name in names(path) if name not in names(base)]
-        numbers = filter(eqx.is_array_like, jtu.tree_leaves(added))
+        numbers = filter(eqx.is_array_like, jax.tree.leaves(added))
         words += [_fingerprint(jnp.asarray(x)) for x in numbers]
         # Nearby members share a fingerprint, and static fields have none.
         words += [_rounded(w)] if added else []
@@ -86,7 +78,7 @@ def _rounded(w: Control) -> Array:
 
 def _fingerprint(x: Array) -> Array:
     """A sample of the entries. Of floats, the sign, the exponent and three bits."""
-    x = jax.lax.stop_gradient(jr.key_data(x) if _is_typed_key(x) else x).ravel()
+    x = jax.lax.stop_gradient(jr.key_data(x) if tree.is_key(x) else x).ravel()
     if x.size > _SAMPLE:
         x = x[np.linspace(0, x.size - 1, _SAMPLE).astype(int)]
     if jnp.issubdtype(x.dtype, jnp.inexact):
@@ -95,25 +87,11 @@ def _fingerprint(x: Array) -> Array:
     return x.astype(jnp.uint32)
 
 
-def _is_typed_key(x: Array) -> bool:
-    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
-def _keys(controls: Any) -> list[Array]:
-    """Typed and legacy keys, as the same words."""
-    arrays = [x for x in jtu.tree_leaves(controls) if eqx.is_array(x)]
-    return [
-        jr.key_data(x) if _is_typed_key(x) else jnp.asarray(x)
-        for x in arrays
-        if _is_typed_key(x) or x.dtype == jnp.uint32
-    ]
-
-
 def _single(x: Array) -> Array:
     return x.real.astype(jnp.float32)
 
 
-def _digest(words: list[Array]) -> hashing.Seed:
+def _digest(words: Iterable[Array]) -> hashing.Seed:
     seed = jnp.uint32(0)
     for x in words:
         seed = hashing.digest(seed, x) if x.size else seed

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jaxtyping import PyTree
 
-from .._base import tree
+from .._base import Args, Control, Scalar, ScalarLike, Y, tree
 from .._base.tracing import Closed, perturbed
-from .._base.types import Args, Control, Scalar, ScalarLike, Y
 from .term import SDETerm, SlowTerm
 
 
@@ -42,19 +40,17 @@ class Part(NamedTuple):
 
     @property
     def is_random(self) -> bool:
-        return any(role in NOISES[:-1] for role in jtu.tree_leaves(self.roles))
+        return any(role in NOISES[:-1] for role in jax.tree.leaves(self.roles))
 
     def leaf_roles(self, control: Control) -> list[Role]:
         """Of each leaf of its noise. One that is switched off needs no draw."""
-
-        def spread(on, role, w):
-            return jtu.tree_map(lambda _: role if on else Role.DETERMINISTIC, w)
-
-        return jtu.tree_leaves(jtu.tree_map(spread, self.on, self.roles, control))
+        switched = lambda on, role: role if on else Role.DETERMINISTIC
+        roles = jax.tree.map(switched, self.on, self.roles)
+        return jax.tree.leaves(jax.tree.broadcast(roles, control))
 
     def vf_prod(self, t: Scalar, y: Y, args: Args, control: Control) -> Y:
         mask = lambda on, w: w if on else tree.zeros_like(w)
-        return self.term.vf_prod(t, y, args, jtu.tree_map(mask, self.on, control))
+        return self.term.vf_prod(t, y, args, jax.tree.map(mask, self.on, control))
 
     def controls(self) -> list[Any]:
         """The paths that the term follows. A term of the user's own stands for its."""
@@ -67,16 +63,15 @@ class Terms:
 
     def __init__(self, terms: diffrax.AbstractTerm, t: ScalarLike):
         with jax.numpy_dtype_promotion("standard"):
-            self._sorted = _sort(
-                terms, jnp.asarray(t, jnp.result_type(t, float)), False
-            )
+            t = jnp.asarray(t, jnp.result_type(t, float))
+            self._sorted = _sort(terms, t, False)
 
     def parts(self, *roles: Role) -> list[Part]:
         parts = [
-            Part(term, jtu.tree_map(lambda role: role in roles, found), found)
+            Part(term, jax.tree.map(lambda role: role in roles, found), found)
             for term, found in self._sorted
         ]
-        return [part for part in parts if any(jtu.tree_leaves(part.on))]
+        return [part for part in parts if any(jax.tree.leaves(part.on))]
 
 
 def user_time(terms: diffrax.AbstractTerm, t: Scalar) -> Scalar:
@@ -131,7 +126,7 @@ def _role(term: diffrax.AbstractTerm, t: Scalar, declared: bool) -> PyTree[Role]
     if declared:
         return Role.DECLARED
     increment = lambda t1: core.contr(t, t1)
-    holds_path = any(map(is_brownian, jtu.tree_leaves(control, is_leaf=is_brownian)))
+    holds_path = any(map(is_brownian, jax.tree.leaves(control, is_leaf=is_brownian)))
     if holds_path or Closed(increment, t).draws():
         return Role.RANDOM
     try:

@@ -6,10 +6,9 @@ from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
-import jax.tree_util as jtu
+import jax
 
-from .._base import tree
-from .._base.types import Flag, ScalarLike, Y
+from .._base import Flag, ScalarLike, Y, tree
 
 
 class Split(eqx.Module):
@@ -42,7 +41,7 @@ def cases(holder: Any) -> list[tuple[Flag | bool, Callable[[Any], Any]]]:
     of the branch. The stages have a loop for each. A branch at every stage would be
     slow, and its derivative would add zero to each of the slow term's parameters.
     """
-    splits = filter(_is_split, jtu.tree_leaves(holder, is_leaf=_is_split))
+    splits = filter(_is_split, jax.tree.leaves(holder, is_leaf=_is_split))
     joined = next((split.joined for split in splits), None)
     if joined is None:
         return [(True, lambda x: x)]
@@ -57,4 +56,4 @@ def _is_split(x: object) -> bool:
 
 def _replacing(**fields: Any) -> Callable[[Any], Any]:
     leaf = lambda x: dataclasses.replace(x, **fields) if _is_split(x) else x
-    return lambda holder: jtu.tree_map(leaf, holder, is_leaf=_is_split)
+    return lambda holder: jax.tree.map(leaf, holder, is_leaf=_is_split)

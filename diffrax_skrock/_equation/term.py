@@ -3,7 +3,7 @@ from collections.abc import Callable
 import diffrax
 from jaxtyping import PyTree
 
-from .._base.types import Args, ScalarLike, Y
+from .._base import Args, ScalarLike, Y, checks
 
 _Field = Callable[[ScalarLike, Y, Args], PyTree]
 
@@ -27,12 +27,8 @@ class SDETerm(diffrax.MultiTerm):
     def __init__(
         self, drift: _Field, diffusion: _Field, path: diffrax.AbstractPath | Callable
     ):
-        for name, field in (("drift", drift), ("diffusion", diffusion)):
-            if not callable(field):
-                raise ValueError(
-                    f"`{name}` must be a function `(t, y, args)`, got a "
-                    f"`{type(field).__name__}`."
-                )
+        checks.function("drift", drift, "`(t, y, args)`")
+        checks.function("diffusion", diffusion, "`(t, y, args)`")
         if not (isinstance(path, diffrax.AbstractPath) or callable(path)):
             raise ValueError(
                 "`path` must be a Brownian path such as `GridBrownianPath`, got a "

@@ -9,18 +9,15 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 
-from .._base import loops, tree
-from .._base.types import Count, Flag, Scalar, Y
+from .._base import Count, Flag, Scalar, Y, loops, tree
 from .._control.jacobian import Jacobian
-from .._control.safeguard import AbstractSafeguard, Verdict
 from .._control.state import FAILURES, Kept, first_failure
 from .._control.step import Progress, Step
-from .._control.trial import Trial
+from .._control.trial import AbstractSafeguard, Trial, Verdict
 from .._equation.equation import Drift
 from .._equation.split import Split
-from .._stages.ladder import HALVES, Ladder
+from .._stages.ladder import HALVES
 
 # Pieces are cut to 2^−level of a step, up to this level.
 _TOP_LEVEL = 6
@@ -55,7 +52,7 @@ class Oscillation(AbstractSafeguard):
     @classmethod
     def applies(cls, step: Step) -> bool:
         y = step.start.y
-        return tree.size(y) > 1 or any(map(jnp.iscomplexobj, jtu.tree_leaves(y)))
+        return tree.size(y) > 1 or any(map(jnp.iscomplexobj, jax.tree.leaves(y)))
 
     @classmethod
     def init(cls, step: Step, kept: Kept) -> Self:
@@ -76,11 +73,9 @@ class Oscillation(AbstractSafeguard):
         swells = jnp.any(growth.state_doubled) & jnp.any(growth.kick > 0)
         watches = (trial.tries == 0) & (self.level > 0)
         wanted = trial.passed & (grows | swells | watches)
-        new, incurable, cost, slow_cost = tree.when(
-            wanted,
-            lambda: _examine(trial, self, grows | watches),
-            (self, jnp.array(False), jnp.int32(0), jnp.int32(0)),
-        )
+        examine = lambda: _examine(trial, self, grows | watches)
+        nothing = self, jnp.array(False), jnp.int32(0), jnp.int32(0)
+        new, incurable, cost, slow_cost = tree.when(wanted, examine, nothing)
         cures = new.level > self.level
         verdict = Verdict(
             rejects=cures,
@@ -109,10 +104,8 @@ def _examine(
     error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
     error = error if trial.lag is None else tree.larger(error, trial.lag)
     # In units of the error, so that no square overflows.
-    size = jnp.max(trial.growth.error)
-    error, travel = jtu.tree_map(
-        lambda x: x / size.astype(x.dtype), (error, trial.travel)
-    )
+    size, vectors = jnp.max(trial.growth.error), (error, trial.travel)
+    error, travel = jax.tree.map(lambda x: x / size.astype(x.dtype), vectors)
     # Without noise to renew them, stiffer modes fade and hide nothing.
     most = jnp.where(jnp.any(trial.growth.kick > 0), _PRODUCTS, _PLAIN)
     pair, products = _complex_pair(jacobian, y, error, travel, trial.found, most)
@@ -122,20 +115,15 @@ def _examine(
     spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(pair.real, 0)
     spurious = jnp.where(pair.imag > 0, spurious, 0)
 
-    # The top level is at least 1, so a step that cannot be divided still watches.
-    top = jnp.clip(30 - jax.lax.clz(jnp.int32(step.max_pieces)), 1, _TOP_LEVEL)
-    # A tapered piece is two substeps or more.
-    substeps = HALVES if isinstance(trial.coefficients, Ladder) else 1
     # Growth in a piece that is already shorter than any cure is real growth.
     grown = jnp.any(trial.growth.state_doubled) | trial.growth.error_dwarfs_state
     grown = grown & errs & (plan.share > 2.0 ** -(_TOP_LEVEL + 2))
-    relaxes = trial.tries == 0
-    level = _level(old.level, age, pair, spurious, top, substeps, grown, relaxes)
+    level = _level(trial, old, pair, spurious, grown)
     restarts = (level > old.level) | ((old.level > 0) & ~(spurious > 0))
 
     # A pair that passes within a step counts only for the pieces that it lasts.
     likely = (pair.doubt < _CERTAIN) | (grown & (pair.doubt < _LIKELY))
-    lasts = likely & (old.level >= top) & (spurious > 0)
+    lasts = likely & (old.level >= _top(step)) & (spurious > 0)
     now = jnp.where(lasts, old.growth + spurious * plan.share, 0)
     earlier = jnp.where(age > 1, spurious * (age - 1).astype(gain.dtype), 0)
     new = Oscillation(level, jnp.where(restarts, 1, age), now)
@@ -157,32 +145,29 @@ def _suspected(trial: Trial, level: Count) -> tuple[Drift, Flag | bool]:
 
 
 def _level(
-    level: Count,
-    age: Count,
-    pair: _Pair,
-    spurious: Scalar,
-    top: Count,
-    substeps: int,
-    grown: Flag,
-    relaxes: Flag,
+    trial: Trial, old: Oscillation, pair: _Pair, spurious: Scalar, grown: Flag
 ) -> Count:
     """The level that the `pair` calls for, given its `spurious` growth in a step.
 
     If the solution has `grown`, that makes up for doubt about the pair.
     """
-    age = age.astype(spurious.dtype)
-    certain, amplified = pair.doubt < _CERTAIN, spurious > 0
+    level, age, top = old.level, old.age.astype(spurious.dtype), _top(trial.step)
+    # A tapered piece is two substeps or more.
+    substeps = HALVES if trial.step.stepper.method._tapers else 1
     pieces = pair.imag**2 / (jnp.abs(pair.real) + _NOTABLE / age) / substeps
-    needed = jnp.ceil(
-        jnp.log2(jnp.clip(pieces, 1, (1 << top).astype(pieces.dtype)))
-    ).astype(jnp.int32)
+    pieces = jnp.clip(pieces, 1, (1 << top).astype(pieces.dtype))
+    needed = jnp.ceil(jnp.log2(pieces)).astype(jnp.int32)
     matters = (spurious * age > _SEVERE) | (spurious > _NOTABLE)
-    rises = matters & (certain | grown) & (level < top)
-    falls = (
-        relaxes & (level > 0) & ~amplified & ((needed < level) | (pair.doubt > _LIKELY))
-    )
+    rises = matters & ((pair.doubt < _CERTAIN) | grown) & (level < top)
+    relaxes = (trial.tries == 0) & (level > 0) & ~(spurious > 0)
+    falls = relaxes & ((needed < level) | (pair.doubt > _LIKELY))
     lowered = level - falls.astype(jnp.int32)
     return jnp.where(rises, jnp.maximum(needed, level + 1), lowered)
+
+
+def _top(step: Step) -> Count:
+    """At least 1, so that a step which cannot be divided still watches."""
+    return jnp.clip(30 - jax.lax.clz(jnp.int32(step.max_pieces)), 1, _TOP_LEVEL)
 
 
 def _complex_pair(
@@ -224,9 +209,8 @@ def _complex_pair(
 
         # The next v is u, or v itself, or (J − shift) v, all of whose images are known.
         filters = n + 1 >= _PLAIN
-        shift = jnp.where(
-            filters & (real - root < shift / 8) & (gap > 0), real - root, shift
-        )
+        is_stiff = (real - root < shift / 8) & (gap > 0)
+        shift = jnp.where(filters & is_stiff, real - root, shift)
         of_v, of_u = a - shift, c
         norm = jax.lax.rsqrt(of_v**2 + of_u**2 + tiny)
         of_v = jnp.where(filters, norm * of_v, plane.astype(a.dtype))
@@ -237,7 +221,6 @@ def _complex_pair(
 
     zero = jnp.zeros_like(radius)
     init = jnp.int32(0), error, error, _Pair(zero, zero, zero + 1), -radius, zero == 0
-    n, _, _, pair, *_ = loops.while_loop(
-        lambda carry: carry[-1], project, tree.batched_with(init, error)
-    )
+    init = tree.batched_with(init, error)
+    n, _, _, pair, *_ = loops.while_loop(lambda carry: carry[-1], project, init)
     return pair, n

@@ -5,17 +5,14 @@ The Jacobian at a piece's ends does not show such a pole. The slope at zero does
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 
-from .._base import tree
-from .._base.types import Flag, Scalar, Y
+from .._base import Flag, Scalar, Y, tree
 from .._control import pieces
 from .._control.growth import NOISE_MARGIN
-from .._control.safeguard import AbstractSafeguard, Verdict
-from .._control.state import FAILURES, Kept, first_failure
-from .._control.step import Step
-from .._control.trial import Trial
+from .._control.state import FAILURES, first_failure
+from .._control.trial import AbstractSafeguard, Trial, Verdict
 from .measures import noise
 
 # A slope that is this many times those at both ends marks a pole.
@@ -23,23 +20,15 @@ _POLE = 64
 
 
 class Poles(AbstractSafeguard):
-    @classmethod
-    def init(cls, step: Step, kept: Kept) -> Self:
-        return cls()
-
     def judge(self, trial: Trial) -> tuple[Verdict, Self]:
         own = trial.measure(noise.direct).own
         crossing = tree.peak(_crossings(trial, own))
         wanted = trial.passed & (crossing > 0)
         look = lambda: (_has_pole(trial, own, crossing), jnp.int32(2))
         pole, cost = tree.when(wanted, look, (jnp.array(False), jnp.int32(0)))
-        verdict = Verdict(
-            rejects=pole,
-            longest=jnp.where(pole, pieces.restarted(trial), 1),
-            failure=first_failure((pole, FAILURES.abrupt)),
-            cost=cost,
-        )
-        return verdict, self
+        longest = jnp.where(pole, pieces.restarted(trial), 1)
+        failure = first_failure((pole, FAILURES.abrupt))
+        return Verdict(pole, longest=longest, failure=failure, cost=cost), self
 
 
 def _crossings(trial: Trial, own_noise: Y) -> Y:
@@ -56,7 +45,7 @@ def _crossings(trial: Trial, own_noise: Y) -> Y:
         return jnp.where((up | down) & quiet, y0 / (y0 - y1), 0)
 
     out, slopes = trial.outcome, (trial.travel, trial.slope)
-    return jtu.tree_map(leaf, trial.y0, out.end.y, *slopes, out.kick, own_noise)
+    return jax.tree.map(leaf, trial.y0, out.end.y, *slopes, out.kick, own_noise)
 
 
 def _has_pole(trial: Trial, own_noise: Y, crossing: Scalar) -> Flag:
@@ -64,14 +53,12 @@ def _has_pole(trial: Trial, own_noise: Y, crossing: Scalar) -> Flag:
     chord, marks = trial.chord, _crossings(trial, own_noise)
     # Within round-off, since XLA may compute the marks differently here.
     least = (1 - 8 * tree.epsilon(marks)) * crossing
-    chosen = jtu.tree_map(lambda x: x.astype(least.dtype) >= least, marks)
-    weights = jtu.tree_map(lambda on, x: jnp.where(on, jnp.sign(x), 0), chosen, chord)
+    chosen = jax.tree.map(lambda x: x.astype(least.dtype) >= least, marks)
+    weights = jax.tree.map(lambda on, x: jnp.where(on, jnp.sign(x), 0), chosen, chord)
     # The real part is made exactly zero, since the pole may be within round-off of it.
     pin = lambda on, x: jnp.where(on, x - x.real.astype(x.dtype), x)
-    at_zero = trial.probe(
-        jtu.tree_map(pin, chosen, tree.axpy(crossing, chord, trial.y0))
-    )
-    slopes = trial.probe(trial.y0), at_zero, trial.slope, chord
+    at_zero = jax.tree.map(pin, chosen, tree.axpy(crossing, chord, trial.y0))
+    slopes = trial.probe(trial.y0), trial.probe(at_zero), trial.slope, chord
     first, middle, last, motion = tree.dots(*((weights, x) for x in slopes))
     huge = _POLE * jnp.maximum(jnp.maximum(abs(first), abs(last)), motion)
     # A rate that saturates, as Michaelis and Menten's does, is nearly constant on both

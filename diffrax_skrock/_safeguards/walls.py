@@ -4,24 +4,19 @@ Stages that are too few for a wall bounce off it, and end where ρ is small agai
 shows as a mean slope far above those at both ends. If noise has driven the path there,
 the wall's ρ is measured, and planned for while the path may come back. Otherwise the
 piece is redone shorter.
-
-A method that adds its noise after the stages lands deep in a wall, however many stages
-it takes. While the path may come back, it gets pieces that resolve the wall.
 """
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 
-from .._base import loops, tree
-from .._base.types import Count, Flag, Scalar, Y
+from .._base import Count, Flag, Scalar, Y, loops, tree
 from .._control import pieces
 from .._control.growth import NOISE_MARGIN
-from .._control.safeguard import Verdict, merged
 from .._control.state import FAILURES, Kept, first_failure
 from .._control.step import STIFF, Progress, Step
-from .._control.trial import Trial
+from .._control.trial import Trial, Verdict, merged
 from .measures import noise, tolerance
 from .measures.look import AbstractErrorTest, Excess
 from .measures.noise import Noise
@@ -43,28 +38,21 @@ class Walls(AbstractErrorTest):
     # The h·ρ to plan for, and for how many more steps. `None` if there is no noise to
     # bring the path back, or if ρ is the user's to give.
     peak: Scalar | None
-    # Above `_HOLD`, the excess counts the steps whose pieces must resolve the wall.
     hold: Count
 
     @classmethod
-    def init(cls, step: Step, kept: Kept) -> Self:
-        if not (step.options.estimates and step.stepper.equation.is_random):
-            return cls(None, kept.hold)
+    def init(cls, step: Step, kept: Kept) -> "Walls":
+        stepper = step.stepper
+        if not (step.options.estimates and stepper.equation.is_random):
+            return Walls(None, kept.hold)
         last = jnp.minimum(step.h * step.state.spectral_radius, step.capacity / 2)
-        return cls(jnp.where(kept.hold > 0, last, 0), kept.hold)
+        # A `domain` already redoes the pieces that go too far.
+        lands = not stepper.method._damps_noise and stepper.equation.domain is None
+        peak = jnp.where(kept.hold > 0, last, 0)
+        return (_Landings if lands else Walls)(peak, kept.hold)
 
     def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
-        if self.peak is None:
-            return Verdict()
-        if not _lands_deep(step):
-            return Verdict(stiffness=self.peak)
-        # The other half of the pieces stay in reserve.
-        least = 2 / step.stepper.max_pieces
-        resolving = jnp.minimum(
-            jnp.maximum(tree.power_of_two(_ROOM / self.peak), least), 1
-        )
-        longest = jnp.where(self.hold > _HOLD, resolving, 1)
-        return Verdict(stiffness=self.peak, longest=longest)
+        return Verdict() if self.peak is None else Verdict(stiffness=self.peak)
 
     def judge(self, trial: Trial) -> tuple[Verdict, Self]:
         bounced, cost = self.finding(trial)
@@ -73,10 +61,7 @@ class Walls(AbstractErrorTest):
         if self.peak is None:
             return verdict._replace(longest=jnp.where(bounced, restarted, 1)), self
 
-        step, wanted = trial.step, bounced | (trial.valid & ~trial.passed)
-        nothing = step.stepper.zero, jnp.int32(0)
-        met, more = tree.when(wanted, lambda: _wall(trial, bounced), nothing)
-        met = jnp.where(trial.passed, jnp.maximum(met, trial.found), met)
+        step, (met, more) = trial.step, trial.measure(_met)
         needed = step.options.estimator.safety * met
         usual = jnp.where(bounced, trial.expected, 2 * trial.expected)
         rises = needed > jnp.maximum(usual, STIFF)
@@ -89,31 +74,7 @@ class Walls(AbstractErrorTest):
             longest=jnp.where(shorter, restarted, 1),
             cost=cost + more,
         )
-        new = type(self)(peak, hold)
-        if not _lands_deep(step):
-            return verdict, new
-        landing, new = new._landing(trial, met)
-        return merged([verdict, landing]), new
-
-    def _landing(self, trial: Trial, met: Scalar) -> tuple[Verdict, Self]:
-        """Whether noise that comes last has `met` a wall of that h·ρ."""
-        resolves, no = self.hold > _HOLD, jnp.array(False)
-        sudden = (met > _SUDDEN * trial.expected) & ~resolves
-        sudden = sudden & (trial.plan.share * met > _UNRESOLVED)
-        lands = tree.when(sudden, lambda: _SUDDEN * _at_start(trial) < met, no)
-        thrown = tree.when(resolves & trial.valid, lambda: _is_thrown(trial), no)
-        assert self.peak is not None
-        stays = resolves & (_ROOM * _SUDDEN * met > self.peak)
-        hold = jnp.where(lands | stays, 2 * _HOLD - 1, self.hold)
-        new = type(self)(self.peak, hold)
-        longest = new.demand(trial.step, trial.at, trial.planned).longest
-        verdict = Verdict(
-            rejects=lands | thrown,
-            longest=jnp.where(thrown, pieces.restarted(trial), longest),
-            failure=first_failure((thrown, FAILURES.abrupt)),
-            cost=sudden.astype(jnp.int32),
-        )
-        return verdict, new
+        return verdict, type(self)(peak, hold)
 
     def keep(self, kept: Kept) -> Kept:
         left = jnp.maximum(self.hold - 1, 0)
@@ -122,12 +83,57 @@ class Walls(AbstractErrorTest):
     def screen(self, trial: Trial) -> tuple[Flag, Flag]:
         return trial.passed & (tree.peak(_first_rebounds(trial)) > 0), jnp.array(False)
 
-    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Excess:
-        rebounds = _rebounds(trial, at_start, allowance)
-        return Excess(rebounds, tree.peak(rebounds))
+    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Y:
+        return _rebounds(trial, at_start, allowance)
 
     def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> Flag:
         return excess.largest > 0
+
+
+class _Landings(Walls):
+    """Noise that is added after the stages lands deep in a wall, however many they are.
+
+    While the path may come back, it gets pieces that resolve the wall. The excess of
+    `hold` over `_HOLD` counts those steps.
+    """
+
+    peak: Scalar
+
+    def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
+        # The other half of the pieces stay in reserve.
+        least, resolving = 2 / step.stepper.max_pieces, _ROOM / self.peak
+        resolving = jnp.minimum(jnp.maximum(tree.power_of_two(resolving), least), 1)
+        longest = jnp.where(self.hold > _HOLD, resolving, 1)
+        return Verdict(stiffness=self.peak, longest=longest)
+
+    def judge(self, trial: Trial) -> tuple[Verdict, Self]:
+        (verdict, new), (met, _) = super().judge(trial), trial.measure(_met)
+        resolves, no = new.hold > _HOLD, jnp.array(False)
+        sudden = (met > _SUDDEN * trial.expected) & ~resolves
+        sudden = sudden & (trial.plan.share * met > _UNRESOLVED)
+        # A pulse in time, unlike a wall, is as stiff at the piece's first state.
+        at_start = lambda: trial.step.jacobian(trial.site[0]).gain(trial.y0, trial.mode)
+        lands = tree.when(sudden, lambda: _SUDDEN * at_start() < met, no)
+        thrown = tree.when(resolves & trial.valid, lambda: _is_thrown(trial), no)
+        stays = resolves & (_ROOM * _SUDDEN * met > new.peak)
+        new = type(self)(new.peak, jnp.where(lands | stays, 2 * _HOLD - 1, new.hold))
+        longest = new.demand(trial.step, trial.at, trial.planned).longest
+        landing = Verdict(
+            rejects=lands | thrown,
+            longest=jnp.where(thrown, pieces.restarted(trial), longest),
+            failure=first_failure((thrown, FAILURES.abrupt)),
+            cost=sudden.astype(jnp.int32),
+        )
+        return merged([verdict, landing]), new
+
+
+def _met(trial: Trial) -> tuple[Scalar, Count]:
+    """The largest h·ρ of the step that the piece has met, and the cost of that."""
+    (walls,) = (x for x in trial.safeguards if isinstance(x, Walls))
+    bounced, nothing = walls.finding(trial)[0], (trial.step.stepper.zero, jnp.int32(0))
+    wanted = bounced | (trial.valid & ~trial.passed)
+    met, cost = tree.when(wanted, lambda: _wall(trial, bounced), nothing)
+    return jnp.where(trial.passed, jnp.maximum(met, trial.found), met), cost
 
 
 def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:
@@ -143,24 +149,12 @@ def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:
     motion = trial.travel, trial.outcome.kick, at_start, trial.slope
     fine = tolerance.allowed(trial).fine
     scales = trial.layout.by_leaf(trial.growth.largest)
-    return jtu.tree_map(leaf, *motion, fine, scales, *allowance)
+    return jax.tree.map(leaf, *motion, fine, scales, *allowance)
 
 
 def _first_rebounds(trial: Trial) -> Y:
     """From the slope at the end alone, since the first stage may have met the wall."""
     return _rebounds(trial, trial.slope, trial.measure(noise.direct))
-
-
-def _lands_deep(step: Step) -> bool:
-    """Whether noise comes last, with no `domain` to redo the pieces that go too far."""
-    return not step.stepper.method._damps_noise and step.stepper.equation.domain is None
-
-
-def _at_start(trial: Trial) -> Scalar:
-    """The step's h·ρ at the start's state and the end's time, where a pulse shows."""
-    image = trial.step.jacobian(trial.site[0]).apply(trial.y0, trial.mode)[1]
-    after, before = tree.dots((image, image), (trial.mode, trial.mode))
-    return jnp.sqrt(after / before)
 
 
 def _is_thrown(trial: Trial) -> Flag:
@@ -193,7 +187,7 @@ def _wall(trial: Trial, bounced: Flag) -> tuple[Scalar, Count]:
 
     def retreat(carry):
         y, _, _, n = carry
-        spread = jtu.tree_map(jnp.multiply, way, typical.kick)
+        spread = jax.tree.map(jnp.multiply, way, typical.kick)
         slope, image = tree.finite_part(jacobian.apply(y, way))
         pairs = (way, slope), (way, image), (way, tree.sub(trial.y0, y)), (way, way)
         force, rise, room, square, variance = tree.dots(*pairs, (spread, spread))

@@ -1,13 +1,12 @@
 """What `sample` returns."""
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import jax.tree_util as jtu
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base import tree
-from .._base.types import Count, Flag, Scalar, Y
+from .._base import Count, Flag, Scalar, Y, tree
 from .._control.state import FAILURES, SolverState
 
 
@@ -21,7 +20,7 @@ class Moments(eqx.Module):
     def including(self, y: Y) -> "Moments":
         count, deviation = self.count + 1, tree.sub(y, self.mean)
         mean = tree.axpy(1 / count.astype(tree.real_dtype(y)), deviation, self.mean)
-        more = jtu.tree_map(lambda d, y, m: d * (y - m), deviation, y, mean)
+        more = jax.tree.map(lambda d, y, m: d * (y - m), deviation, y, mean)
         return Moments(count, mean, tree.add(self.squares, more))
 
 
@@ -30,23 +29,10 @@ class ChainState(eqx.Module):
 
     y: Y
     num_steps: Count
-    # See `pack`.
+    # The largest recent h·ρ. It is negative if the chain is the balanced method's.
     stiffness: Scalar
     solver_state: SolverState
     moments: Moments
-
-    @property
-    def balanced(self) -> Flag:
-        return jnp.signbit(self.stiffness)
-
-    @property
-    def peak(self) -> Scalar:
-        return jnp.abs(self.stiffness)
-
-
-def pack(peak: Scalar, balanced: bool) -> Scalar:
-    """The largest recent h·ρ and the kernel, in the one leaf that chains store."""
-    return -peak if balanced else peak
 
 
 class Chain(eqx.Module):
@@ -83,7 +69,7 @@ class Chain(eqx.Module):
         The lanes of a `jax.vmap` become chains. A bare array is named `"y"`.
         """
         out, lanes = {}, np.ndim(self.diverged)
-        for path, x in jtu.tree_leaves_with_path(self.samples):
+        for path, x in jax.tree.leaves_with_path(self.samples):
             name = jtu.keystr(path, simple=True, separator=".") or "y"
             out[name] = np.asarray(x).reshape(np.size(self.diverged), *x.shape[lanes:])
         return out

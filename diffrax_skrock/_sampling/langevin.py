@@ -1,7 +1,6 @@
 """One step of `sample`'s chain, and the sample that it yields."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Literal
 
 import equinox as eqx
@@ -11,12 +10,11 @@ import jax.random as jr
 import lineax as lx
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._base import hashing, tree
-from .._base.tracing import Closed, summands
-from .._base.types import Count, Flag, Scalar, ScalarLike, Y
+from .._base import Count, Flag, Scalar, ScalarLike, Y, hashing, tree
+from .._base.tracing import Closed, with_summands
 from .._control.jacobian import jacobian_of
 from .._control.options import restricted
-from .._control.stage_controller import StageController, stage_range
+from .._control.stage_controller import StageController, controller_of
 from .._control.state import FAILURES, SolverState, fresh_state, map_vectors
 from .._control.step import Step
 from .._equation.brownian import Increments, draw
@@ -30,10 +28,10 @@ from .._solvers.skrock import kicked_step
 from .._stages.chebyshev import Chebyshev
 from .._stages.method import Outcome, Point
 from .._stages.recurrence import Sweep
-from .chain import ChainState, Moments, pack
-from .collapse import watch, watched_step
+from .chain import ChainState, Moments
+from .collapse import watched_step
 from .postprocessor import DEGREE_PER_STAGE, polynomial_noise
-from .targets import Score
+from .targets import Score, Target, function_of
 
 Postprocessor = Literal["polynomial", "constant", "none"]
 
@@ -64,16 +62,15 @@ class _Curved(AbstractDampedSolver):
             term = lambda: curvature_term(equation, c, y0, kick, up)
             return tree.when(self.curved, term, tree.zeros_like(y0))
 
-        out = kicked_step(
-            equation, c, y0, kick, sweep, curvature if equation.dw else None
-        )
+        extra = curvature if equation.dw else None
+        out = kicked_step(equation, c, y0, kick, sweep, extra)
         return out._replace(cost=jnp.where(self.curved, c.stages + 2, c.stages))
 
 
 class Kernel(eqx.Module):
     """The balanced method, or with a `postprocessor` the paper's."""
 
-    target: Callable[[Y], ScalarLike] | Score
+    target: Target
     factor: lx.AbstractLinearOperator
     damping: float
     stages: int | StageController
@@ -86,10 +83,8 @@ class Kernel(eqx.Module):
         return jr.fold_in(jr.fold_in(self.key, stream), step.astype(jnp.uint32))
 
     def _increment(self, step: Count, stream: int) -> Y:
-        unit = draw(
-            self._key(step, stream), self.factor.in_structure(), self.increments
-        )
-        return tree.scale(jnp.sqrt(self.dt), unit)
+        key, like = self._key(step, stream), self.factor.in_structure()
+        return tree.scale(jnp.sqrt(self.dt), draw(key, like, self.increments))
 
     def _score(self, y: Y) -> Y:
         target = self.target
@@ -129,7 +124,7 @@ class Kernel(eqx.Module):
 
     def _solver(self, chain: ChainState) -> tuple[AbstractStabilizedSolver, Scalar]:
         """The method, and the least h·ρ to choose its stages for."""
-        floor = chain.peak
+        floor = jnp.abs(chain.stiffness)
         if self.postprocessor is None:
             return BalancedSKROCK(self.stages, taper=None), floor
         curved = jnp.array(self.postprocessor == "constant")
@@ -147,10 +142,10 @@ class Kernel(eqx.Module):
 
     def _is_inside(self, t: ScalarLike, y: Y, args: None) -> PyTree:
         """Where the density is positive, and within the user's own domain."""
-        domain, target = getattr(self.stages, "domain", None), self.target
-        assert not isinstance(target, Score)
+        domain = controller_of(self.stages).domain
+        total, *parts = with_summands(function_of(self.target), y)
         # A normalizing constant may have overflowed, which changes no sample.
-        positive = (target(y) > -jnp.inf) | tree.all_finite(summands(target, y))
+        positive = (total > -jnp.inf) | tree.all_finite(parts)
         return positive, None if domain is None else domain(t, y, args)
 
     def _anticipated(self, step: Step, now: Scalar, planned: Scalar) -> Scalar:
@@ -161,21 +156,19 @@ class Kernel(eqx.Module):
         # A guess must never refuse a step.
         return jnp.maximum(now, jnp.minimum(again, step.capacity / 2))
 
+    def _signed(self, peak: Scalar) -> Scalar:
+        return -peak if self.postprocessor is None else peak
+
     def start(self, y0: Y) -> ChainState:
-        zeros, none = tree.zeros_like(y0), jnp.int32(0)
-        return ChainState(
-            y=y0,
-            num_steps=none,
-            stiffness=pack(jnp.zeros_like(self.dt), self.postprocessor is None),
-            solver_state=fresh_state(y0, self.stages),
-            moments=Moments(count=none, mean=zeros, squares=zeros),
-        )
+        (zeros, zero), none = tree.zeros_like((y0, self.dt)), jnp.int32(0)
+        peak, moments = self._signed(zero), Moments(none, zeros, zeros)
+        return ChainState(y0, none, peak, fresh_state(y0, self.stages), moments)
 
     def step(self, chain: ChainState) -> tuple[ChainState, Y]:
         """The next state, and the method's own output there."""
         old, y, (solver, floor) = chain.solver_state, chain.y, self._solver(chain)
         clock = lambda c: c * jax.lax.stop_gradient(self.dt)
-        given = getattr(self.stages, "domain", None)
+        given = controller_of(self.stages).domain
         domain = given if isinstance(self.target, Score) else self._is_inside
         equation = self._equation(y, chain.num_steps)
         equation = restricted(equation, domain, clock, y, None)
@@ -185,25 +178,19 @@ class Kernel(eqx.Module):
         state, cold = map_vectors(options.layout.join, old), old.stages == 0
         fixed = tree.stop_gradient((start, state, cold, floor))
         step = Step(tree.stop_gradient(stepper), options, *fixed)
-        record, floor = watched_step(step, watch(self.target, y))
+        record, floor = watched_step(step, self.target)
         end = play(stepper, start, record)
         # The first failure is the cause, so the state stays as that step left it.
-        new = tree.where(
-            old.failure == FAILURES.none, map_vectors(split, record.state), old
-        )
+        new, before = map_vectors(split, record.state), jnp.abs(chain.stiffness)
+        new = tree.where(old.failure == FAILURES.none, new, old)
         # An s that follows the state is itself a bias, so it follows the recent peak.
         now = self.dt * new.spectral_radius
-        planned = jnp.maximum(record.stiffness, chain.peak)
+        planned = jnp.maximum(record.stiffness, before)
         now = jax.lax.stop_gradient(self._anticipated(step, now, planned))
-        peak = jnp.maximum(jnp.maximum(now, floor), _FORGETTING * chain.peak)
+        peak = jnp.maximum(jnp.maximum(now, floor), _FORGETTING * before)
         peak = jnp.where(new.failure == FAILURES.none, peak, 0)
-        chain = dataclasses.replace(
-            chain,
-            y=split(end.y),
-            num_steps=chain.num_steps + 1,
-            stiffness=pack(peak, self.postprocessor is None),
-            solver_state=new,
-        )
+        steps, peak = chain.num_steps + 1, self._signed(peak)
+        chain = ChainState(split(end.y), steps, peak, new, chain.moments)
         return chain, split(end.output)
 
     def observe(self, chain: ChainState, output: Y) -> tuple[Y, SolverState]:
@@ -223,7 +210,7 @@ class Kernel(eqx.Module):
         def jacobian(v):
             return tree.scale(self.dt, self._pull(action(y, self._push(v, y))[1]))
 
-        _, most = stage_range(_Curved, self.stages)
+        most = self._solver(chain)[0]._stage_counts[-1]
         num_jvps = state.num_jvps + cost * (DEGREE_PER_STAGE * stages + 1)
         noise = self._kick(y, polynomial_noise(c, most, jacobian, dw))
         return tree.add(y, noise), dataclasses.replace(state, num_jvps=num_jvps)

@@ -16,12 +16,11 @@ import jax.scipy.fft
 from jaxtyping import Array, Float
 
 from .._autodiff.reversal import reversible_sweep
-from .._base import tree
+from .._base import Count, Scalar, Y, tree
 from .._base.tracing import Closed
-from .._base.types import Count, Scalar, Y
 from .._solvers.pskrock import postprocessor_variance
 from .._stages.chebyshev import Chebyshev
-from .._stages.recurrence import Stage
+from .._stages.recurrence import Recurrence, Stage
 
 DEGREE_PER_STAGE = 3
 
@@ -96,9 +95,8 @@ def polynomial_noise(
 
     closed = Closed(term, series[0], noise)
     first = tree.scale(series[degree], noise)
-    clenshaw = _Clenshaw(series, degree)
-    end, _ = reversible_sweep(closed, clenshaw, Stage(first, first), degree + 1)
-    out = end.increment
+    clenshaw = _Clenshaw(series, degree), Stage(first, first), degree + 1
+    out = reversible_sweep(Recurrence(closed, *clenshaw))[0].increment
     # On its interval, C² and −2p C² are bounded. More means an eigenvalue outside it,
     # where the polynomial means nothing.
     total = tree.dot(noise, noise)

@@ -4,12 +4,10 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
-import jax.tree_util as jtu
 import lineax as lx
 from jaxtyping import PyTree
 
-from .._base import tree
-from .._base.types import Y
+from .._base import Y, checks, tree
 
 
 def factor(
@@ -29,21 +27,19 @@ def factor(
         return preconditioner
     spread = lambda m, x: jnp.broadcast_to(jnp.asarray(m, x.dtype), x.shape)
     try:
-        variances = jtu.tree_map(spread, preconditioner, y)
+        variances = jax.tree.map(spread, preconditioner, y)
     except (AttributeError, TypeError, ValueError):
         raise ValueError(
             "`preconditioner` must be a PyTree of variances like `y0`, which is "
             f"{eqx.tree_pformat(like)}. For a covariance matrix C, pass "
             "`lineax.MatrixLinearOperator(jnp.linalg.cholesky(C))`."
         ) from None
-    valid = tree.all_finite(jtu.tree_map(jnp.log, variances))
+    valid = tree.all_finite(jax.tree.map(jnp.log, variances))
     message = "Every variance in `preconditioner` must be finite and above 0."
-    if not isinstance(valid, jax.core.Tracer) and not valid:
-        raise ValueError(message)
-    variances = eqx.error_if(variances, ~valid, message)
-    return lx.DiagonalLinearOperator(jtu.tree_map(jnp.sqrt, variances))
+    variances = checks.require(variances, valid, message)
+    return lx.DiagonalLinearOperator(jax.tree.map(jnp.sqrt, variances))
 
 
 def same_shapes(a: PyTree, b: PyTree) -> bool:
-    shapes = lambda x: [jnp.shape(leaf) for leaf in jtu.tree_leaves(x)]
-    return jtu.tree_structure(a) == jtu.tree_structure(b) and shapes(a) == shapes(b)
+    shapes = lambda x: [jnp.shape(leaf) for leaf in jax.tree.leaves(x)]
+    return jax.tree.structure(a) == jax.tree.structure(b) and shapes(a) == shapes(b)

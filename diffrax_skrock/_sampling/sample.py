@@ -7,19 +7,17 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
-import jax.tree_util as jtu
 import lineax as lx
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._base import checks, tree
-from .._base.types import Scalar, ScalarLike, Y
+from .._base import Scalar, ScalarLike, Y, checks, tree
 from .._control.stage_controller import StageController, check_stages
 from .._control.state import FAILURES
-from .._equation.brownian import Increments, check_increments
+from .._equation.brownian import Increments
 from .chain import Chain, ChainState
 from .langevin import Kernel, Postprocessor
 from .preconditioner import factor, same_shapes
-from .targets import Score
+from .targets import Score, Target, function_of
 
 _MAX_STEPS = 2**31 - 1
 
@@ -49,7 +47,7 @@ def sample(
 
     The chain is unadjusted, so the samples have a bias that shrinks with `dt`. For
     several chains, `jax.vmap` over `key`. A failed step does not raise: check
-    `.diverged`.
+    `.diverged` of the [`Chain`][diffrax_skrock.Chain] that is returned.
 
     **Arguments:**
 
@@ -79,23 +77,15 @@ def sample(
         hundred steps, and redoes a step on which the density falls implausibly far.
     - `increments`: as for [`GridBrownianPath`][diffrax_skrock.GridBrownianPath].
     - `progress_meter`: as for `diffrax.diffeqsolve`.
-
-    **Returns:**
-
-    A [`Chain`][diffrax_skrock.Chain].
     """
-    if postprocessor not in (None, *get_args(Postprocessor)):
-        raise ValueError(
-            f"`postprocessor` must be `None` or one of {get_args(Postprocessor)}, got "
-            f"{postprocessor!r}."
-        )
+    checks.one_of("postprocessor", postprocessor, (None, *get_args(Postprocessor)))
     if postprocessor is None and damping is not None:
         postprocessor = "polynomial"
     if damping is None:
         damping = 2.0 if postprocessor in (None, "polynomial") else 0.05
     if not isinstance(y0, ChainState):
-        y0 = jtu.tree_map(_as_float, y0)
-    y = jtu.tree_map(jnp.asarray, y0.y if isinstance(y0, ChainState) else y0)
+        y0 = jax.tree.map(_as_float, y0)
+    y = jax.tree.map(jnp.asarray, y0.y if isinstance(y0, ChainState) else y0)
     _check_target(logdensity, y)
     kernel = Kernel(
         logdensity,
@@ -105,7 +95,7 @@ def sample(
         _step_size(dt, tree.real_dtype(y)),
         checks.key(key),
         postprocessor,
-        check_increments(increments),
+        checks.one_of("increments", increments, get_args(Increments)),
     )
     counts = (
         checks.integer("num_samples", num_samples, 1),
@@ -117,16 +107,17 @@ def sample(
             "A chain counts its steps in 32 bits, so `burn_in + thin * num_samples` "
             f"must be at most {_MAX_STEPS:,}. Run more chains, or take a larger `dt`."
         )
-    run = lambda kernel: _run(kernel, y0, *counts, keep, progress_meter)
+    run = lambda kernel: _run(kernel, y0, counts, keep, progress_meter)
     if postprocessor is not None or not isinstance(y0, ChainState):
         return run(kernel)
     # A chain goes on with the kernel that made it, which may be known only at run time.
     earlier = dataclasses.replace(kernel, postprocessor="polynomial")
     with jax.ensure_compile_time_eval():
-        balanced = y0.balanced
-    if not isinstance(balanced, jax.core.Tracer):
+        balanced = jnp.signbit(y0.stiffness)
+    if not checks.is_traced(balanced):
         return run(kernel if balanced else earlier)
-    some = tree.when(~balanced, lambda: run(earlier), _blank(run, kernel))
+    blank = tree.zeros_like(eqx.filter_eval_shape(lambda: run(kernel)))
+    some = tree.when(~balanced, lambda: run(earlier), blank)
     return tree.when(balanced, lambda: run(kernel), some)
 
 
@@ -137,18 +128,14 @@ def _step_size(dt: ScalarLike, dtype: jnp.dtype) -> Scalar:
         "variables, or use float64)"
     )
     dt = checks.positive("dt", dt)
-    if not isinstance(dt, jax.core.Tracer):
+    if not checks.is_traced(dt):
         dt = checks.number("dt", dt, lambda x: least <= x <= most, wanted)
     return jnp.asarray(dt, dtype)
 
 
-def _blank(run: Callable[[Kernel], Chain], kernel: Kernel) -> Chain:
-    return tree.zeros_like(eqx.filter_eval_shape(lambda: run(kernel)))
-
-
-def _check_target(target: Callable[[Y], ScalarLike] | Score, y: Y) -> None:
-    fn = target.fn if isinstance(target, Score) else target
-    out = eqx.filter_eval_shape(lambda y: jtu.tree_map(jnp.asarray, fn(y)), y)
+def _check_target(target: Target, y: Y) -> None:
+    fn = function_of(target)
+    out = eqx.filter_eval_shape(lambda y: jax.tree.map(jnp.asarray, fn(y)), y)
     if isinstance(target, Score):
         if not same_shapes(out, y):
             raise ValueError(
@@ -176,15 +163,14 @@ def _as_float(x: ScalarLike) -> Scalar:
 def _run(
     kernel: Kernel,
     y0: Y | ChainState,
-    num_samples: int,
-    burn_in: int,
-    thin: int,
+    counts: tuple[int, int, int],
     keep: Callable[[Y], PyTree],
     meter: diffrax.AbstractProgressMeter,
 ) -> Chain:
     chain = y0 if isinstance(y0, ChainState) else kernel.start(y0)
+    num_samples, burn_in, thin = counts
     total = burn_in + thin * num_samples
-    kept = lambda y: jtu.tree_map(jnp.asarray, keep(y))
+    kept = lambda y: jax.tree.map(jnp.asarray, keep(y))
     blank = tree.zeros_like(eqx.filter_eval_shape(kept, chain.y))
 
     def take(chain, output):
@@ -200,23 +186,14 @@ def _run(
         # Every step writes to its sample's slot, and the last one counts. A write
         # inside the `cond` would copy all the samples.
         slot = jnp.maximum(n, 0) // thin
-        samples = jtu.tree_map(lambda xs, x: xs.at[slot].set(x), samples, value)
+        samples = jax.tree.map(lambda xs, x: xs.at[slot].set(x), samples, value)
         return chain, samples, meter.step(progress, jnp.asarray(i + 1, float) / total)
 
-    samples = jtu.tree_map(lambda x: jnp.zeros((num_samples, *x.shape), x.dtype), blank)
-    chain, samples, progress = jax.lax.fori_loop(
-        0, total, step, (chain, samples, meter.init())
-    )
+    init = chain, tree.stacked(blank, num_samples), meter.init()
+    chain, samples, progress = jax.lax.fori_loop(0, total, step, init)
     meter.close(progress)
     state, moments = chain.solver_state, chain.moments
-    count = moments.count.astype(kernel.dt.dtype)
-    return Chain(
-        samples,
-        moments.mean,
-        tree.scale(1 / count, moments.squares),
-        state.num_drift_evals,
-        state.num_jvps,
-        state.failure != FAILURES.none,
-        state.failure,
-        chain,
-    )
+    variance = tree.scale(1 / moments.count.astype(kernel.dt.dtype), moments.squares)
+    costs = state.num_drift_evals, state.num_jvps
+    failed = state.failure != FAILURES.none
+    return Chain(samples, moments.mean, variance, *costs, failed, state.failure, chain)

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 
-from .._base import checks, tree
-from .._base.types import ScalarLike, Y
+from .._base import ScalarLike, Y, checks, tree
 
 
 class Score(eqx.Module):
@@ -23,10 +22,14 @@ class Score(eqx.Module):
     fn: Callable[[Y], Y]
 
     def __check_init__(self):
-        if not callable(self.fn):
-            raise ValueError(
-                f"`Score` takes a function, got a `{type(self.fn).__name__}`."
-            )
+        checks.function("fn", self.fn, "of one PyTree")
+
+
+Target = Callable[[Y], ScalarLike] | Score
+
+
+def function_of(target: Target) -> Callable:
+    return target.fn if isinstance(target, Score) else target
 
 
 class _MoreauYosida(eqx.Module):
@@ -42,7 +45,8 @@ def moreau_yosida(
 ) -> Callable[[Y], Y]:
     """The score of a non-smooth prior exp(−g), or of a constraint, once it is smoothed.
 
-    Add it to a likelihood's score, inside a [`Score`][diffrax_skrock.Score].
+    That is the function y ↦ (prox(y, λ) − y) / λ. Add it to a likelihood's score,
+    inside a [`Score`][diffrax_skrock.Score].
 
     **Arguments:**
 
@@ -50,13 +54,6 @@ def moreau_yosida(
         constraint, that is the projection.
     - `smoothing`: λ > 0. The score blurs kinks and walls over a distance of about √λ,
         and has a stiffness of 1/λ.
-
-    **Returns:**
-
-    The function y ↦ (prox(y, λ) − y) / λ.
     """
-    if not callable(prox):
-        raise ValueError(
-            f"`prox` must be a function `(y, λ)`, got a `{type(prox).__name__}`."
-        )
+    checks.function("prox", prox, "`(y, λ)`")
     return _MoreauYosida(prox, checks.positive("smoothing", smoothing))

@@ -5,9 +5,8 @@ from typing import ClassVar
 import diffrax
 import jax.numpy as jnp
 
-from .._base import checks, hashing, tree
-from .._base.types import Count, Scalar, Y
-from .._control.stage_controller import StageController, check_stages, stage_range
+from .._base import Count, Scalar, Y, checks, hashing, tree
+from .._control.stage_controller import StageController, check_stages
 from .._control.state import FAILURES
 from .._control.step import Record, Stepper
 from .._equation.equation import Equation
@@ -98,7 +97,7 @@ class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     def _method(self, equation: Equation) -> AbstractMethod:
         tapers = self._automatic and equation.is_random and equation.drifts
         if self.taper is not None and tapers:
-            return Tapered(self.taper, stage_range(self, self.stages)[1])
+            return Tapered(self.taper, self._stage_counts[-1])
         return super()._method(equation)
 
     def _reach(self, stepper: Stepper, stages: int) -> Scalar:
@@ -120,8 +119,8 @@ class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
             return {}
         return dict(fluctuation=fluctuation(stepper, y0, y1, record))
 
-    def _coefficients(self, stages: Count, least_damping: Scalar) -> Friction:
-        return Friction(stages, jnp.maximum(least_damping, _DAMPING))
+    def _coefficients(self, stages: Count, least: Scalar) -> Friction:
+        return Friction(stages, jnp.maximum(least, _DAMPING))
 
     def _advance(
         self, equation: Equation, coefficients: Friction, start: Point, sweep: Sweep
@@ -129,8 +128,7 @@ class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
         out, drift = baoab(equation, coefficients, start.y, start.output, sweep)
         x = shown = out.end.y
         if drift.diffusion is not None and equation.drifts:
-            fresh = equation.independent(
-                hashing.normal, hashing.fold(equation.seed, CLOSING)
-            )
+            seed = hashing.fold(equation.seed, CLOSING)
+            fresh = equation.independent(hashing.normal, seed)
             shown = tree.axpy(jnp.sqrt(coefficients.mu / 8), drift.diffusion(fresh), x)
         return out._replace(end=Point(x, shown))

@@ -2,49 +2,34 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from .._base import hashing, tree
+from .._base import Control, Count, Y, hashing, tree
 from .._base.tracing import Closed
-from .._base.types import Control, Count, Scalar, Y
 from .._equation.equation import Equation
-from .._stages.estimate import Estimator
-from .._stages.friction import Forcing, Friction, closed_sweep
-from .._stages.method import AbstractMethod, Outcome, Point
-from .._stages.recurrence import Sweep, stage_from
+from .._stages.friction import Forcing, Friction
+from .._stages.method import Outcome, Point
+from .._stages.recurrence import Estimator, Recurrence, Sweep, stage_from
 from .skrock import timing_error
 
 # The number of the draw that follows the stages'.
 CLOSING = -2
 
 
-class ClosedBAOAB(AbstractMethod):
+def closed_baoab(equation: Equation, c: Friction, y0: Y, sweep: Sweep) -> Outcome:
     """A short drift, the balanced stages and a last kick, with no chain behind them."""
-
-    _keeps_variance: ClassVar[bool] = True
-
-    def _coefficients(self, stages: Count, least_damping: Scalar) -> Friction:
-        return closed_sweep(stages, least_damping)
-
-    def _advance(
-        self, equation: Equation, coefficients: Friction, start: Point, sweep: Sweep
-    ) -> Outcome:
-        slope = equation.drift(0, start.y)
-        x = tree.axpy(coefficients.mu / 8, slope, start.y)
-        out, drift = baoab(equation, coefficients, x, start.y, sweep)
-        out = out._replace(slope=slope, first=None, cost=out.cost + 1)
-        if drift.diffusion is None:
-            return out
-        share = jnp.sqrt(coefficients.mu / 8)
-        last = tree.axpy(share, drift.rest, drift.draw(CLOSING))
-        return out._replace(
-            end=Point(tree.axpy(share, drift.diffusion(last), out.end.y))
-        )
+    slope = equation.drift(0, y0)
+    out, drift = baoab(equation, c, tree.axpy(c.mu / 8, slope, y0), y0, sweep)
+    out = out._replace(slope=slope, cost=out.cost + 1)
+    if drift.diffusion is None:
+        return out
+    share = jnp.sqrt(c.mu / 8)
+    last = tree.axpy(share, drift.rest, drift.draw(CLOSING))
+    return out._replace(end=Point(tree.axpy(share, drift.diffusion(last), out.end.y)))
 
 
 def baoab(
@@ -61,7 +46,7 @@ def baoab(
     force = tree.add(slope, drift.noise(row))
     first = stage_from(y0, tree.axpy(mu, force, tree.scale(beta / 2, pushed)))
     estimator = Estimator(origin=0.5, friction=c.rate * s.astype(mu.dtype))
-    end, error = sweep(drift, c, first, s, estimator)
+    end, error = sweep(Recurrence(drift, c, first, s, estimator))
     out = Outcome(
         end=Point(tree.axpy(1 / (1 + beta), end.increment, end.previous_value)),
         kick=kick,
@@ -70,7 +55,6 @@ def baoab(
         error=error,
         sharp=s > 1,
         cost=s,
-        first=y0,
         noise_error=timing_error(equation, frozen, kick) if equation.additive else None,
     )
     return out, drift
@@ -110,10 +94,8 @@ def _forced(equation: Equation, c: Friction, y: Y) -> tuple[Y, _Forced]:
     """g(y) ΔW, and the stages' drift with the diffusion frozen at `y`."""
     dw = equation.dw
     # Only what the stages read, so that they carry no gradient for the rest.
-    bare = dataclasses.replace(
-        equation, _noise=None, slow=None, between=None, domain=None
-    )
-    drift = _Forced(equation=bare, like=tree.stop_gradient(y))
+    unread = dict(_noise=None, slow=None, between=None, domain=None)
+    drift = _Forced(dataclasses.replace(equation, **unread), tree.stop_gradient(y))
     if not dw:
         return tree.zeros_like(y), drift
     # Evaluates the diffusion once, and leaves only its product to the stages.
@@ -127,9 +109,6 @@ def _forced(equation: Equation, c: Friction, y: Y) -> tuple[Y, _Forced]:
     drawn = tree.zeros_like(dw)
     if c.closed:
         drawn = tree.scale(jnp.sqrt(c.mu / 8), drift.draw(CLOSING))
-    drawn, _ = jax.lax.fori_loop(
-        zero, eqxi.unvmap_max(c.stages), add, (drawn, c.share(zero))
-    )
-    return kick, dataclasses.replace(
-        drift, diffusion=Closed(product, dw), rest=tree.sub(dw, drawn)
-    )
+    most = eqxi.unvmap_max(c.stages)
+    rest = tree.sub(dw, jax.lax.fori_loop(zero, most, add, (drawn, c.share(zero)))[0])
+    return kick, dataclasses.replace(drift, diffusion=Closed(product, dw), rest=rest)

@@ -1,6 +1,6 @@
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, Self, TypeGuard
+from typing import Any, ClassVar, Self, TypeGuard
 
 import diffrax
 import equinox as eqx
@@ -9,22 +9,19 @@ import jax.numpy as jnp
 import jax.tree_util as jtu
 from jaxtyping import PyTree
 
-from .._base import tree
-from .._base.layout import Layout
-from .._base.types import Args, Flag, Scalar, ScalarLike, Y
+from .._base import Args, Flag, Scalar, ScalarLike, Y, tree
 from .._control import loop
 from .._control.options import Clock, Options, restricted
 from .._control.slow_state import SlowMemory
-from .._control.stage_controller import MAX_PIECES, StageController
+from .._control.stage_controller import MAX_PIECES, StageController, controller_of
 from .._control.state import FAILURES, SolverState, fresh_state, map_vectors
 from .._control.step import Record, Step, Stepper
 from .._equation import seeds
 from .._equation.equation import Equation, equation_over
 from .._equation.sorting import NOISES, Role, Terms, user_time
-from .._safeguards.by_name import SAFEGUARDS
+from .._safeguards import SAFEGUARDS
 from .._stages.method import AbstractMethod, Point
-from .caller import Caller, caller
-from .failure import Report, result_of, unless_others_go_on
+from .failure import Caller, Report, caller, result_of, unless_others_go_on
 from .replay import play
 
 StepResult = tuple[Y, Y | None, dict[str, Y], SolverState, diffrax.RESULTS]
@@ -69,6 +66,14 @@ class AbstractStabilizedSolver(
         """Whether its own draws are keyed by counting steps, and not by their times."""
         return True
 
+    @property
+    def _stage_counts(self) -> range:
+        """Those that the method has and the user allows."""
+        if not isinstance(self.stages, StageController):
+            return range(self.stages, self.stages + 1)
+        least, most = self._stage_range
+        return range(least, min(self.stages.max_stages, most) + 1)
+
     def order(self, terms: PyTree[diffrax.AbstractTerm]) -> int:
         return 1
 
@@ -86,7 +91,7 @@ class AbstractStabilizedSolver(
         y0: Y,
         args: Args,
     ) -> SolverState:
-        y0 = jtu.tree_map(jnp.asarray, y0)
+        y0 = jax.tree.map(jnp.asarray, y0)
         slow = self._takes_slow_terms and Terms(terms, t0).parts(Role.SLOW)
         state = dataclasses.replace(
             fresh_state(y0, self.stages),
@@ -111,7 +116,8 @@ class AbstractStabilizedSolver(
         y0, state = tree.batched_with((y0, solver_state), (y0, terms, args))
         if not called.raises:
             t0, t1, jumped = tree.batched_with((t0, t1, jumped), (y0, terms, args))
-        return _step(self, terms, t0, t1, y0, args, state, jumped, called)
+        until = jtu.Partial(Task, self, terms, t0, y0=y0, args=args, state=state)
+        return _step(until, t1, jumped, called)
 
     def func(
         self, terms: diffrax.AbstractTerm, t0: ScalarLike, y0: Y, args: Args
@@ -130,26 +136,18 @@ class AbstractStabilizedSolver(
 
     def _stepper(self, equation: Equation, y0: Y) -> Stepper:
         zero, slow = jnp.zeros((), tree.real_dtype(y0)), equation.slow is not None
-        given = self.stages
-        if not isinstance(given, StageController):
-            given = StageController(max_pieces=1)
-        return Stepper(
-            method=self._method(equation),
-            equation=equation,
-            zero=zero,
-            max_pieces=max(given.max_pieces, MAX_PIECES if slow else 1),
-            damps=self._automatic,
-            joins=slow and bool(given.safeguards),
-        )
+        given = controller_of(self.stages)
+        pieces = max(given.max_pieces, MAX_PIECES if slow else 1)
+        damps, joins = self._automatic, slow and bool(given.safeguards)
+        return Stepper(self._method(equation), equation, zero, pieces, damps, joins)
 
     def _reach(self, stepper: Stepper, stages: int) -> Scalar:
         """The largest h·ρ that so many stages allow a step, whatever its noise."""
         return stepper.capacity(stages)
 
     def _options(self, clock: Clock, y0: Y, args: Args) -> Options:
-        return Options.of(
-            self, self.stages, self._automatic, SAFEGUARDS, clock, y0, args
-        )
+        among, damps = self._stage_counts, self._automatic
+        return Options(self.stages, among, damps, clock, y0, args)
 
     def _cause(self, stepper: Stepper, failure: FAILURES) -> FAILURES:
         """A failure that stage control has found, in the method's own terms."""
@@ -165,20 +163,33 @@ def is_stabilized(solver: object) -> TypeGuard[AbstractStabilizedSolver]:
     return issubclass(type(solver), AbstractStabilizedSolver)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+class AbstractWrapper(diffrax.AbstractWrappedSolver):
+    """Carries something of its own beside a solver's state."""
+
+    solver: AbstractStabilizedSolver
+    term_structure: ClassVar = diffrax.AbstractTerm
+    # Tells `caller` to look through it.
+    _keeps_every_step: ClassVar[bool] = True
+
+    @property
+    def interpolation_cls(self) -> Any:  # pyright: ignore
+        return self.solver.interpolation_cls
+
+    def error_order(self, terms: diffrax.AbstractTerm) -> float:
+        return self.solver.error_order(terms)
+
+    def init(self, *args: Any, **kwargs: Any) -> Any:
+        return self.solver.init(*args, **kwargs)
+
+    def func(self, *args: Any, **kwargs: Any) -> PyTree:
+        return self.solver.func(*args, **kwargs)
+
+
 class Task:
     """A step that Diffrax has asked for. `state`, `stepper` and records are joined."""
 
-    solver: AbstractStabilizedSolver
-    terms: diffrax.AbstractTerm
-    t0: Scalar
-    y0: Y
-    args: Args
-    state: SolverState
-    stepper: Stepper
-
-    @staticmethod
-    def of(
+    def __init__(
+        self,
         solver: AbstractStabilizedSolver,
         terms: diffrax.AbstractTerm,
         t0: Scalar,
@@ -186,9 +197,10 @@ class Task:
         y0: Y,
         args: Args,
         state: SolverState,
-    ) -> "Task":
-        y0, memory = jtu.tree_map(jnp.asarray, y0), state._memory
-        if getattr(solver.stages, "statistics", False) and state.statistics is None:
+    ):
+        y0, memory = jax.tree.map(jnp.asarray, y0), state._memory
+        given = controller_of(solver.stages)
+        if given.statistics and state.statistics is None:
             raise ValueError(
                 "This `solver_state` is from a solve without `statistics=True`, and "
                 "has no place for the counts. Leave out one of the two."
@@ -210,38 +222,30 @@ class Task:
             brownian=solver._keeps_variance,
             counter=state._memory.counter if solver._counts_steps else None,
         )
-        t0 = jnp.asarray(t0, equation.h.dtype)
-        domain = getattr(solver.stages, "domain", None)
-        equation = restricted(equation, domain, _clock(terms, t0, equation), y0, args)
-        state = map_vectors(Layout.of(y0).join, state)
-        return Task(solver, terms, t0, y0, args, state, solver._stepper(equation, y0))
-
-    @property
-    def _chains(self) -> bool:
-        """Whether the method steps from another value than it reports."""
-        is_own = type(self.stepper.method) is type(self.solver)
-        return self.solver._postprocesses and is_own
+        t0, h = tree.stop_gradient((jnp.asarray(t0, equation.h.dtype), equation.h))
+        clock = lambda c: user_time(terms, t0 + c * h)
+        equation = restricted(equation, given.domain, clock, y0, args)
+        self.solver, self.y0, self.time = solver, y0, user_time(terms, t0)
+        self.stepper = solver._stepper(equation, y0)
+        self.options = solver._options(clock, y0, args)
+        self.state = map_vectors(self.options.layout.join, state)
 
     @property
     def start(self) -> Point:
-        y0 = Layout.of(self.y0).join(self.y0)
-        if self.state._carry is None or not self._chains:
+        y0, carry = self.options.layout.join(self.y0), self.state._carry
+        chains = self.solver._postprocesses and not self.stepper.method._tapers
+        if carry is None or not chains:
             return Point(y0)
         # Exactly the chain, unless the caller has moved the state since.
-        chain, reported = self.state._carry
+        chain, reported = carry
         return Point(tree.add(chain, tree.sub(y0, reported)), y0)
 
     def find(self, made_jump: Flag) -> Record:
-        stepper, start, state = tree.stop_gradient(
-            (self.stepper, self.start, self.state)
-        )
-        clock = _clock(self.terms, self.t0, stepper.equation)
-        options = self.solver._options(clock, self.y0, self.args)
+        stepper, start = tree.stop_gradient((self.stepper, self.start))
+        state = tree.stop_gradient(self.state)
         cold = made_jump | (state.stages == 0)
-        step = Step(stepper, options, start, state, cold)
-        record = loop.run(step)
-        cause = self.solver._cause(stepper, record.state.failure)
-        return eqx.tree_at(lambda record: record.state.failure, record, cause)
+        record = loop.run(Step(stepper, self.options, start, state, cold), SAFEGUARDS)
+        return record.failing(self.solver._cause(stepper, record.state.failure))
 
     def finish(self, record: Record, called: Caller) -> StepResult:
         if called.reads_error and record.error is None and self.y0 is not None:
@@ -252,19 +256,18 @@ class Task:
                 "`StableStepSize()` suit any noise."
             )
         state, stepper, start = record.state, self.stepper, self.start
-        end, split = play(stepper, start, record), Layout.of(self.y0).split
+        end, split = play(stepper, start, record), self.options.layout.split
         y1, failure = split(end.output), state.failure
         failed = failure != FAILURES.none
         between = self.solver._between(self.stepper, start.output, end.output, record)
         dense = dict(y0=self.y0, y1=y1) | {k: split(x) for k, x in between.items()}
         error = split(record.error)
-        error = jtu.tree_map(lambda e: jnp.where(failed, jnp.inf, e), error)
+        error = jax.tree.map(lambda e: jnp.where(failed, jnp.inf, e), error)
         carry = None if state._carry is None else (end.y, end.output)
         state = map_vectors(split, dataclasses.replace(state, _carry=carry))
 
         # A lane of a `vmap` that has finished takes steps that go nowhere.
-        time = user_time(self.terms, self.t0)
-        report = Report.of(failure, stepper.equation.h > 0, time)
+        report = Report.of(failure, stepper.equation.h > 0, self.time)
         if called.raises:
             # The error ends every lane, so the result can stay unbatched.
             failure = report.raised(FAILURES.none)
@@ -276,32 +279,16 @@ class Task:
         return y1, error, dense, state, result_of(failure)
 
 
-def _clock(terms: diffrax.AbstractTerm, t0: Scalar, equation: Equation) -> Clock:
-    t0, h = tree.stop_gradient((t0, equation.h))
-    return lambda c: user_time(terms, t0 + c * h)
-
-
 # Diffrax traces a step several times; `jit` lets those share one trace.
 @eqx.filter_jit
 def _step(
-    solver: AbstractStabilizedSolver,
-    terms: diffrax.AbstractTerm,
-    t0: Scalar,
-    t1: Scalar,
-    y0: Y,
-    args: Args,
-    state: SolverState,
-    made_jump: Flag,
-    called: Caller,
+    until: Callable[[Scalar], Task], t1: Scalar, made_jump: Flag, called: Caller
 ) -> StepResult:
-    until = lambda t1: Task.of(solver, terms, t0, t1, y0, args, state)
     task = until(t1)
     record = task.find(made_jump)
     if called.second_half or called.whole_end is not None:
-        before = state
-        if not called.second_half:
-            before = until(called.whole_end).find(made_jump).state
-        clear = before.failure == FAILURES.none
-        failure = FAILURES.where(clear, record.state.failure, before.failure)
-        record = eqx.tree_at(lambda record: record.state.failure, record, failure)
+        before = task if called.second_half else until(called.whole_end).find(made_jump)
+        clear = before.state.failure == FAILURES.none
+        failure = FAILURES.where(clear, record.state.failure, before.state.failure)
+        record = record.failing(failure)
     return task.finish(record, called)

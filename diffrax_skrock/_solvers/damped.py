@@ -6,8 +6,7 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import checks
-from .._base.types import Count, Scalar
+from .._base import Count, Scalar, checks
 from .._stages.chebyshev import Chebyshev
 from .base import AbstractStabilizedSolver
 
@@ -38,6 +37,6 @@ class AbstractDampedSolver(AbstractStabilizedSolver):
     def _log_gain(self, coefficients: Chebyshev, p: Array) -> Scalar:
         return coefficients.log_gain(p)
 
-    def _coefficients(self, stages: Count, least_damping: Scalar) -> Chebyshev:
-        damping = jnp.asarray(self.damping, least_damping.dtype)
-        return Chebyshev(stages, jnp.maximum(damping, least_damping))
+    def _coefficients(self, stages: Count, least: Scalar) -> Chebyshev:
+        damping = jnp.asarray(self.damping, least.dtype)
+        return Chebyshev(stages, jnp.maximum(damping, least))

@@ -9,15 +9,14 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._autodiff.reversal import Player, Recorder
-from .._base import tree
-from .._base.types import ScalarLike, Y
+from .._autodiff.reversal import player, recorded_sweep
+from .._base import ScalarLike, Y, tree
 from .._control.slow_state import TOO_MANY
 from .._control.state import FAILURES
 from .._control.step import STIFF, Record, Stepper
 from .._equation.equation import Window
 from .._stages.chebyshev import Chebyshev
-from .._stages.recurrence import first_stage
+from .._stages.recurrence import Recurrence, first_stage
 
 # The flow to the midpoint keeps under 2% of a stiff mode, and has this margin on h·ρ.
 _DAMPING, _MARGIN = 12.0, 1.5
@@ -66,20 +65,20 @@ def fluctuation(stepper: Stepper, y0: Y, y1: Y, record: Record) -> Y:
         equation, slope = equation.split(force, joined), tree.add(slope, force)
         stiffness = stiffness + own
     wanted = (stiffness > _STIFF) & ~failed
-    drift = Window(
-        equation.drift, jnp.zeros_like(equation.h), jnp.full_like(equation.h, 0.5)
-    )
+    start = jnp.zeros_like(equation.h)
+    drift = Window(equation.drift, start, jnp.full_like(start, 0.5))
     length = jnp.where(wanted, _MARGIN * stiffness / 2, 0)
     s = jnp.ceil(jnp.sqrt(length / _PER_SQUARE))
     row = Chebyshev(jnp.clip(s, 2, 2**20).astype(jnp.int32), zero + _DAMPING)
     slope = tree.scale(0.5, slope)
-    first = first_stage(row, y0, slope)
-    recorder, fixed = Recorder(()), tree.stop_gradient((drift, row, first))
-    end, _ = recorder(*fixed, row.stages)
+    flow = Recurrence(drift, row, first_stage(row, y0, slope), row.stages)
+    fixed = tree.stop_gradient(flow)
+    trail, _ = recorded_sweep(fixed)
     # One long sweep is unstable from far away and on stiff oscillation. It then ends on
     # a steeper slope, and neither it nor its derivative is used.
-    before, after = tree.maxima(tree.stop_gradient(slope), fixed[0](1, end.value))
+    closing = fixed.drift(1, trail.end.value)
+    before, after = tree.maxima(tree.stop_gradient(slope), closing)
     sound = wanted & (after < 2 * before)
-    end, _ = Player((), recorder.trails, ~sound)(drift, row, first, row.stages)
+    end, _ = player((), [trail], ~sound, None)(flow)
     found = tree.axpy(-2, end.value, tree.add(y0, y1))
     return tree.where(sound, found, tree.zeros_like(found))

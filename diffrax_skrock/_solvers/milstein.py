@@ -3,16 +3,16 @@ from typing import ClassVar
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+import jax.tree_util as jtu
 from jaxtyping import PyTree
 
-from .._base import tree
-from .._base.types import ScalarLike, Y
+from .._base import ScalarLike, Y, tree
 from .._control.stage_controller import StageController, check_stages
 from .._equation import columns
 from .._equation.equation import Drift, Equation
 from .._stages.chebyshev import Chebyshev
 from .._stages.method import Outcome, Point
-from .._stages.recurrence import Stage, Sweep
+from .._stages.recurrence import Recurrence, Stage, Sweep
 from .damped import AbstractDampedSolver, check_damping
 from .skrock import kicked_step, timing_error
 
@@ -65,22 +65,16 @@ class SKROCKMilstein(AbstractDampedSolver, diffrax.AbstractItoSolver):
             kick, error = tree.add(kick, correction), tree.larger(error, correction)
         # The correction grows like q², which one sweep does not damp enough. This one
         # multiplies it by U_{s−1}(ω0 + ω1 p) / U_{s−1}(ω0) first.
-        response = _Response(equation.drift, y0, equation.drift(0, y0))
+        response = jtu.Partial(_response, equation.drift, y0, equation.drift(0, y0))
         first = tree.scale(c.kappa1, kick)
-        damped = sweep(response, c, Stage(first, first), c.stages)[0].value
+        damped = sweep(Recurrence(response, c, Stage(first, first), c.stages))[0].value
         out = kicked_step(equation, c, y0, damped, sweep)
         return out._replace(kick=kick, cost=2 * c.stages, noise_error=error)
 
 
-class _Response(eqx.Module):
-    """z -> h f(y + z) − h f(y), at the step's start."""
-
-    drift: Drift
-    y: Y
-    at_y: Y
-
-    def __call__(self, c: ScalarLike, z: Y) -> Y:
-        return tree.sub(self.drift(0, tree.add(self.y, z)), self.at_y)
+def _response(drift: Drift, y: Y, at_y: Y, c: ScalarLike, z: Y) -> Y:
+    """h f(y + z) − h f(y), at the step's start."""
+    return tree.sub(drift(0, tree.add(y, z)), at_y)
 
 
 def _correction(equation: Equation, y: Y, kick: Y) -> Y:
@@ -104,6 +98,5 @@ def _correction(equation: Equation, y: Y, kick: Y) -> Y:
         return columns.central_difference(equation, 0, y, v, w)
 
     square = columns.central_difference(equation, 0, y, tree.scale(0.5, kick), dw)
-    return tree.sub(
-        square, columns.sum_over(tree.size(full) + sum(diagonal), probed, y)
-    )
+    trace = columns.sum_over(tree.size(full) + sum(diagonal), probed, y)
+    return tree.sub(square, trace)

@@ -3,12 +3,11 @@ from typing import TYPE_CHECKING, ClassVar
 
 import jax.numpy as jnp
 
-from .._base import tree
-from .._base.types import Scalar, Y
+from .._base import Scalar, Y, tree
 from .._equation.equation import Equation
 from .._stages.chebyshev import Chebyshev
 from .._stages.method import Outcome, Point
-from .._stages.recurrence import Sweep, stage_from, sweep
+from .._stages.recurrence import Recurrence, Sweep, stage_from, sweep
 from .skrock import AbstractSKROCK, kicked_step
 
 
@@ -31,7 +30,8 @@ def _order_conditions(c: Chebyshev) -> tuple[Scalar, Scalar]:
 
     mu1 = c.omega1 / c.omega0
     first = jnp.stack([c.kappa1, 0 * mu1, mu1 * c.nu1**2])
-    _, c2, r = sweep(quadratures, c, stage_from(0 * first, first), c.stages)[0].value
+    end, _ = sweep(Recurrence(quadratures, c, stage_from(0 * first, first), c.stages))
+    _, c2, r = end.value
     variance = jnp.maximum(c.omega1 / 2 + 1.5 * c2 - 0.25, 0)
     return variance, (variance + c2 - r) / (c.nu1 * c.omega0)
 

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 
 from .._autodiff.checkpoints import Checkpoints
-from .._autodiff.reversal import Player, Trail
+from .._autodiff.reversal import Trail, player
 from .._autodiff.reversible_loop import checkpointed_loop
-from .._base import tree
-from .._base.types import Count, Flag, Y
+from .._base import Count, Flag, Y, tree
 from .._control.state import FAILURES
 from .._control.step import Packed, Plan, Progress, Record, Stepper
 from .._control.substeps import substep
@@ -31,7 +30,7 @@ _LARGE = 8192
 def play(stepper: Stepper, start: Point, record: Record) -> Point:
     """The end of the step, with its derivative. It is NaN if the step failed."""
     end, failed = _played(stepper, start, record), record.state.failure != FAILURES.none
-    return jtu.tree_map(lambda y: jnp.where(failed, jnp.nan, y), end)
+    return jax.tree.map(lambda y: jnp.where(failed, jnp.nan, y), end)
 
 
 @eqx.filter_custom_jvp
@@ -75,9 +74,8 @@ def _replay(stepper: Stepper, start: Point, record: Record) -> Point:
     start, count = tree.stand_in(failed, start), jnp.where(failed, 0, earlier + closing)
     most = jnp.maximum(eqxi.unvmap_max(count), 1)
     script = _Script(stepper, record.plans, record.trails, earlier, count, most)
-    first = _Cursor(
-        stepper.start(start), None if slow is None else slow(0, start.output)
-    )
+    force = None if slow is None else slow(0, start.output)
+    first = _Cursor(stepper.start(start), force)
     if stepper.max_pieces == 1 and not tapers:
         return _substep(most - 1, script, first).at.point
     last = tree.stop_gradient(first._replace(at=first.at._replace(point=record.end)))
@@ -85,9 +83,8 @@ def _replay(stepper: Stepper, start: Point, record: Record) -> Point:
         # A step that only freezes the term gets a loop that never takes it.
         plain = ~eqxi.unvmap_any(_thaws(record) & ~failed)
         equation = dataclasses.replace(stepper.equation, slow=tree.stop_gradient(slow))
-        frozen = script._replace(
-            stepper=stepper._replace(equation=equation), thaws=False
-        )
+        stepper = stepper._replace(equation=equation)
+        frozen = script._replace(stepper=stepper, thaws=False)
         count, same = jnp.where(plain, most, 0), tree.stop_gradient(first)
         first = checkpointed_loop(_substep, checkpoints, count, frozen, first, same)
         most = most - count
@@ -120,11 +117,10 @@ def _substep(i: Count, script: _Script, cursor: _Cursor) -> _Cursor:
 
     if slow is not None:
         joined = plan.joined if script.thaws and stepper.joins else None
-        joined = None if joined is None else joined & ~waits
-        stepper = stepper.split(force, joined)
+        stepper = stepper.split(force, None if joined is None else joined & ~waits)
     rerun = None if each == stepper.max_pieces == 1 else (following > 0) & ~waits
-    player = Player(stepper.method._anchors, script.trails, waits, rerun)
-    past = tree.where(waits, at, substep(stepper, plan, number, at, player, waits)[1])
+    sweep = player(stepper.method._anchors, script.trails, waits, rerun)
+    past = tree.where(waits, at, substep(stepper, plan, number, at, sweep, waits)[1])
     if slow is not None and script.thaws:
         assert plan.evaluates is not None
         ends = is_early & ~waits & (number == 0) & plan.evaluates

@@ -4,14 +4,12 @@ from typing import TYPE_CHECKING, ClassVar
 import diffrax
 import equinox as eqx
 
-from .._base import tree
-from .._base.types import Y
+from .._base import Y, tree
 from .._control.stage_controller import StageController, check_stages
 from .._equation.equation import Equation
 from .._stages.chebyshev import Chebyshev
-from .._stages.estimate import Estimator
 from .._stages.method import Outcome, Point
-from .._stages.recurrence import Sweep, stage_from
+from .._stages.recurrence import Estimator, Recurrence, Sweep, stage_from
 from .damped import AbstractDampedSolver, check_damping
 
 _PLAIN_DAMPING = 0.05
@@ -31,10 +29,9 @@ def kicked_step(
     if extra is not None:
         noise = tree.add(noise, extra(slope))
     first = stage_from(y0, tree.axpy(c.omega1 / c.omega0, slope, noise))
-    end, error = sweep(equation.drift, c, first, c.stages, Estimator(noise))
+    end, error = sweep(Recurrence(equation.drift, c, first, c.stages, Estimator(noise)))
     last = c(c.stages)[2], tree.where(c.stages == 1, kicked, end.previous_value)
-    out = Outcome(Point(end.value), kick, slope, last, error, c.stages > 1, c.stages)
-    return out._replace(first=kicked)
+    return Outcome(Point(end.value), kick, slope, last, error, c.stages > 1, c.stages)
 
 
 def timing_error(equation: Equation, y: Y, kick: Y) -> Y:

@@ -3,14 +3,12 @@ from typing import ClassVar
 import diffrax
 import equinox as eqx
 
-from .._base import tree
-from .._base.types import Count, Scalar
+from .._base import Count, Scalar, tree
 from .._control.stage_controller import StageController, check_stages
 from .._equation.equation import Equation
 from .._stages.chebyshev import Chebyshev
-from .._stages.estimate import Estimator
 from .._stages.method import Outcome, Point
-from .._stages.recurrence import Sweep, first_stage
+from .._stages.recurrence import Estimator, Recurrence, Sweep, first_stage
 from .._stages.tables import best_chebyshev
 from .damped import AbstractDampedSolver, check_damping
 
@@ -46,23 +44,21 @@ class SROCK(AbstractDampedSolver, diffrax.AbstractItoSolver):
         damping: float | None = None,
         stages: int | StageController = StageController(),
     ):
-        self.damping, self._stretches = (
-            (None, 2) if damping is None else check_damping(damping, 0)
-        )
+        checked = (None, 2) if damping is None else check_damping(damping, 0)
+        self.damping, self._stretches = checked
         self.stages = check_stages(stages)
 
-    def _coefficients(self, stages: Count, least_damping: Scalar) -> Chebyshev:
+    def _coefficients(self, stages: Count, least: Scalar) -> Chebyshev:
         if self.damping is None:
-            return best_chebyshev("srock", stages, least_damping.dtype)
-        return super()._coefficients(stages, least_damping)
+            return best_chebyshev("srock", stages, least.dtype)
+        return super()._coefficients(stages, least)
 
     def _advance(
         self, equation: Equation, coefficients: Chebyshev, start: Point, sweep: Sweep
     ) -> Outcome:
         c, s, slope = coefficients, coefficients.stages, equation.drift(0, start.y)
         first = first_stage(c, start.y, slope)
-        k, error = sweep(equation.drift, c, first, s, Estimator())
+        k, error = sweep(Recurrence(equation.drift, c, first, s, Estimator()))
         kick, last = equation.noise(0, k.value), (c(s)[2], k.previous_value)
-        return Outcome(
-            Point(tree.add(k.value, kick)), kick, slope, last, error, s > 1, s
-        )
+        end = Point(tree.add(k.value, kick))
+        return Outcome(end, kick, slope, last, error, s > 1, s)

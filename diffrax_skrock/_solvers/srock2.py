@@ -1,17 +1,16 @@
 from typing import ClassVar
 
 import diffrax
+import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 from jaxtyping import PyTree
 
-from .._base import tree
-from .._base.types import Count, Scalar, ScalarLike, Y
+from .._base import Count, Scalar, ScalarLike, Y, tree
 from .._control.stage_controller import StageController, check_stages
 from .._equation import columns
 from .._equation.equation import Equation
 from .._stages.method import Outcome, Point
-from .._stages.recurrence import Sweep, first_stage, next_stage
+from .._stages.recurrence import Recurrence, Sweep, first_stage, next_stage
 from .._stages.rock2 import MAX_STAGES, MIN_STAGES, ROCK2
 from .base import AbstractStabilizedSolver
 
@@ -54,15 +53,15 @@ class SROCK2(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     def _kept_noise(self, stiffness: Scalar) -> ScalarLike:
         return 1 + stiffness / 2
 
-    def _coefficients(self, stages: Count, least_damping: Scalar) -> ROCK2:
-        return ROCK2(stages, least_damping.dtype)
+    def _coefficients(self, stages: Count, least: Scalar) -> ROCK2:
+        return ROCK2(stages, least.dtype)
 
     def _advance(
         self, equation: Equation, coefficients: ROCK2, start: Point, sweep: Sweep
     ) -> Outcome:
         c, s, drift = coefficients, coefficients.stages, equation.drift
         first = drift(0, start.y)
-        k, _ = sweep(drift, c, first_stage(c, start.y, first), s - 2)
+        k, _ = sweep(Recurrence(drift, c, first_stage(c, start.y, first), s - 2))
         slope, kick = drift(c(s - 1)[2], k.value), tree.zeros_like(start.y)
         star = tree.axpy(2 * c.tau, slope, k.value)
         if equation.dw:
@@ -89,7 +88,7 @@ def _noise(equation: Equation, middle: Y, end: Y, time: Scalar) -> Y:
         unit = columns.indicator(lambda q: q == r, numbers, dw)
         # J_qr = (ΔW_q ΔW_r ∓ h χ_q χ_r) / 2. With one sign per pair in place of the
         # product, pairs that share it correlate, and three noises lose the order.
-        area = jtu.tree_map(lambda q, x: jnp.where(q >= r, x, -x), numbers, chi)
+        area = jax.tree.map(lambda q, x: jnp.where(q >= r, x, -x), numbers, chi)
         area = tree.scale(-h / 2 * tree.dot(unit, chi).astype(h.dtype), area)
         integrals = tree.axpy(tree.dot(unit, dw) / 2, dw, area)
         v = equation.noise(time, end, integrals)
@@ -97,6 +96,5 @@ def _noise(equation: Equation, middle: Y, end: Y, time: Scalar) -> Y:
 
     e = tree.scale(jnp.sqrt(h / 2), equation.noise(time, end, chi))
     sides = [equation.noise(0.5, tree.axpy(sign, e, middle)) for sign in (1, -1)]
-    return tree.axpy(
-        0.5, tree.add(*sides), columns.sum_over(tree.size(dw), iterated, end)
-    )
+    integrals = columns.sum_over(tree.size(dw), iterated, end)
+    return tree.axpy(0.5, tree.add(*sides), integrals)

@@ -5,11 +5,11 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.tree_util as jtu
 from jaxtyping import Array, ArrayLike, Float
 
 from .._autodiff.reversal import reversible_sweep
-from .._base.types import Count, Scalar, ScalarLike
-from .._control.stage_controller import stage_range
+from .._base import Count, Scalar
 from .._equation.equation import Equation
 from .._stages.method import Point
 from .balanced import BalancedSKROCK
@@ -77,23 +77,15 @@ def _fixed_stages(solver: AbstractStabilizedSolver) -> Count:
     return jnp.int32(solver.stages)
 
 
-class _Linear(eqx.Module):
-    rate: Array
-
-    def __call__(self, c: ScalarLike, y: Array) -> Array:
-        return self.rate * y
-
-
 @eqx.filter_jit
 def _gain(solver: AbstractStabilizedSolver, stages: Count, p: Array, q: Array) -> Array:
     zero = jnp.zeros((), p.real.dtype)
     c, start = solver._coefficients(stages, zero), Point(jnp.ones_like(p))
+    drift = jtu.Partial(lambda p, c, y: p * y, p)
 
     def squared(xi):
         noise = lambda c, y, control: q * y * control[0].astype(q.dtype)
-        equation = Equation(
-            zero + 1, _Linear(p), noise, (xi,), (xi,), diagonal=(False,)
-        )
+        equation = Equation(zero + 1, drift, noise, (xi,), (xi,), diagonal=(False,))
         return _square(solver._advance(equation, c, start, reversible_sweep).end.y)
 
     squares = jax.vmap(squared)(jnp.array(_NODES, zero.dtype))
@@ -119,7 +111,7 @@ def _balanced_gain(solver: BalancedSKROCK, p: Array, q: Array) -> Array:
         return (dx, beta * dv, variance + c.amplitude(j) ** 2 * _square(dv)), None
 
     init = (jnp.ones_like(p), jnp.zeros_like(p), jnp.zeros_like(p.real))
-    js = jnp.arange(stage_range(solver, solver.stages)[0], dtype=jnp.int32)
+    js = jnp.arange(solver.stages, dtype=jnp.int32)
     (dx, _, variance), _ = jax.lax.scan(earlier, init, js, reverse=True)
     # With Y the output: X² -> a X² + b Y², and Y² -> a X² + (b + k) Y².
     a, b, k = _square(dx), variance * _square(q), c.mu / 8 * _square(q)

@@ -2,14 +2,19 @@ from typing import ClassVar
 
 import diffrax
 
-from .._base import tree
-from .._base.types import Count, Scalar
+from .._base import Count, Scalar, tree
 from .._control.stage_controller import StageController, check_stages
 from .._equation.equation import Equation
 from .._stages.chebyshev import Chebyshev
-from .._stages.estimate import Estimator
 from .._stages.method import Outcome, Point
-from .._stages.recurrence import Stage, Sweep, first_stage, next_stage
+from .._stages.recurrence import (
+    Estimator,
+    Recurrence,
+    Stage,
+    Sweep,
+    first_stage,
+    next_stage,
+)
 from .._stages.tables import best_chebyshev
 from .base import AbstractStabilizedSolver
 
@@ -43,15 +48,15 @@ class StratonovichSROCK(AbstractStabilizedSolver, diffrax.AbstractStratonovichSo
     def _anchors(self) -> tuple[float, ...]:
         return 1 / 4, 1 / 2, 3 / 4
 
-    def _coefficients(self, stages: Count, least_damping: Scalar) -> Chebyshev:
-        return best_chebyshev("stratonovich", stages, least_damping.dtype)
+    def _coefficients(self, stages: Count, least: Scalar) -> Chebyshev:
+        return best_chebyshev("stratonovich", stages, least.dtype)
 
     def _advance(
         self, equation: Equation, coefficients: Chebyshev, start: Point, sweep: Sweep
     ) -> Outcome:
         c, s, slope = coefficients, coefficients.stages, equation.drift(0, start.y)
         first = first_stage(c, start.y, slope)
-        k, error = sweep(equation.drift, c, first, s - 1, Estimator())
+        k, error = sweep(Recurrence(equation.drift, c, first, s - 1, Estimator()))
         mu, beta, time = c(s)
         a = 1 / (1 + beta)
         kick = equation.noise(c(s - 1)[2], k.previous_value)

@@ -6,15 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import tree
-from .._base.types import Count, Flag, Scalar, ScalarLike
+from .._base import Count, Flag, Scalar, ScalarLike, tree
 from .._equation.equation import Equation
 from .._stages import ladder
 from .._stages.friction import Friction
 from .._stages.ladder import Ladder
 from .._stages.method import AbstractMethod, Outcome, Point
 from .._stages.recurrence import Sweep
-from .baoab import ClosedBAOAB
+from .baoab import closed_baoab
 
 
 class Tapered(AbstractMethod):
@@ -27,8 +26,8 @@ class Tapered(AbstractMethod):
     def _taper(self, like: Scalar) -> Scalar:
         return tree.stop_gradient(jnp.asarray(self.taper, like.dtype))
 
-    def _coefficients(self, stages: Count, least_damping: Scalar) -> Ladder:
-        return Ladder(stages, self._taper(least_damping), self.max_stages)
+    def _coefficients(self, stages: Count, least: Scalar) -> Ladder:
+        return Ladder(stages, self._taper(least), self.max_stages)  # pyright: ignore
 
     def runs_out_of_rungs(self, like: Scalar) -> Flag:
         """Whether it does so before it needs more than `max_stages` stages."""
@@ -41,27 +40,22 @@ class Tapered(AbstractMethod):
         rungs = ladder.size_for(stiffness, self._taper(stiffness), jnp.array(True))
         return super()._pieces_worth(stiffness) + rungs.astype(stiffness.dtype) / 2
 
-    def _capacity(self, most: int, least_damping: Scalar) -> Scalar:
-        taper = self._taper(least_damping)
+    def _capacity(self, most: int, damping: Scalar) -> Scalar:
+        taper = self._taper(damping)
         longest = ladder.length(ladder.MAX_RUNGS, taper)
         return jnp.minimum(ladder.reach(most, taper), longest)
 
     def _size(
-        self,
-        stiffness: Scalar,
-        least_damping: Scalar,
-        guess: Count,
-        among: range,
-        ends_step: Flag,
+        self, stiffness: Scalar, damping: Scalar, guess: Count, among: range, ends: Flag
     ) -> Count:
-        return ladder.size_for(stiffness, self._taper(stiffness), ends_step)
+        return ladder.size_for(stiffness, self._taper(stiffness), ends)
 
     def _log_gain(self, coefficients: Ladder, p: Array) -> Scalar:
         share = coefficients.first_fraction
         own = share.astype(p.dtype) * p
-        return ClosedBAOAB()._log_gain(coefficients.first, own) / share
+        return super()._log_gain(coefficients.first, own) / share
 
     def _advance(
         self, equation: Equation, coefficients: Friction, start: Point, sweep: Sweep
     ) -> Outcome:
-        return ClosedBAOAB()._advance(equation, coefficients, start, sweep)
+        return closed_baoab(equation, coefficients, start.y, sweep)

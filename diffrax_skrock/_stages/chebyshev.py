@@ -1,15 +1,15 @@
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from .._base.types import Count, Scalar
+from .._base import Count, Scalar
+from .method import AbstractCoefficients
 
 # Of the largest number of stages.
 _BITS = 21
 
 
-class Chebyshev(eqx.Module):
+class Chebyshev(AbstractCoefficients):
     """Coefficients of the damped Chebyshev method with `stages` stages.
 
     Everything is written in terms of θ, where ω0 = cosh θ and T_i(ω0) = cosh iθ,

@@ -3,7 +3,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._base.types import Count, Scalar
+from .._base import Count, Scalar
+from .method import AbstractCoefficients
 
 # A stiff mode is not damped at the very end of the interval, so stay this far inside.
 # A substep of a tapered step also needs its followers damped there.
@@ -20,7 +21,7 @@ class Forcing(NamedTuple):
     shares: tuple[Scalar, Scalar]
 
 
-class Friction(eqx.Module):
+class Friction(AbstractCoefficients):
     """Coefficients of the balanced method: BAOAB in the index of the stage.
 
         v = β v + a_j G ξ_j,    y_j = x + v/2,    v = v + μ h f(y_j),    x = y_j + v/2

@@ -9,8 +9,9 @@ starts later. Any earlier piece is two equal halves.
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._base.types import Count, Flag, Scalar
+from .._base import Count, Flag, Scalar
 from .friction import Friction, closed_sweep
+from .method import AbstractCoefficients
 
 MAX_RUNGS = 128
 # The substeps of a piece that does not end its step.
@@ -46,7 +47,7 @@ def size_for(stiffness: Scalar, taper: Scalar, ends_step: Flag) -> Count:
     return jnp.where(ends_step, rungs, -_stages_for(stiffness / HALVES))
 
 
-class Ladder(eqx.Module):
+class Ladder(AbstractCoefficients):
     """The coefficients of a tapered piece."""
 
     # The number of rungs, or minus the stages of each half.

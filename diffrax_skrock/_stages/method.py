@@ -1,36 +1,27 @@
 import abc
-from typing import ClassVar, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import tree
-from .._base.types import Count, Flag, Scalar, ScalarLike, Y
+from .._base import Count, Flag, Scalar, ScalarLike, Y, tree
 from .._equation.equation import Equation
 from . import recurrence
 from .recurrence import Sweep
-from .search import fewest_stages
 
 
-class MethodCoefficients(Protocol):
+class AbstractCoefficients(eqx.Module):
     """What stage control reads from a method's coefficients."""
 
-    @property
-    def stages(self) -> Count: ...
-
-    @property
-    def damping(self) -> Scalar: ...
-
-    @property
-    def length(self) -> Scalar:
-        """The largest h·ρ that they may be chosen for. It increases with the stages."""
-        ...
-
-    @property
-    def limit(self) -> Scalar:
-        """The h·ρ beyond which the noise-free step grows."""
-        ...
+    stages: eqx.AbstractVar[Count]
+    damping: eqx.AbstractVar[Scalar]
+    # The largest h·ρ that they may be chosen for. It increases with the stages.
+    length: eqx.AbstractVar[Scalar]
+    # The h·ρ beyond which the noise-free step grows.
+    limit: eqx.AbstractVar[Scalar]
 
 
 class Point(NamedTuple):
@@ -62,8 +53,6 @@ class Outcome(NamedTuple):
     cost: Count
     # The error that the noise adds. `None` if steps must not adapt to this noise.
     noise_error: Y | None = None
-    # Where `slope` was taken, if noise has moved that from the start.
-    first: Y | None = None
     # If it is made of substeps: the mean of h f over the last one, and whether any
     # ended outside the domain.
     closing_slope: Y | None = None
@@ -100,21 +89,19 @@ class AbstractMethod(eqx.Module):
         """The most pieces with a frozen term that beat stages for this whole h·ρ."""
         return jnp.sqrt(stiffness / 2)
 
-    def _capacity(self, most: int, least_damping: Scalar) -> Scalar:
+    def _capacity(self, most: int, damping: Scalar) -> Scalar:
         """The largest h·ρ that `most` stages allow."""
-        return self._coefficients(jnp.int32(most), least_damping).length
+        return self._coefficients(jnp.int32(most), damping).length
 
     def _size(
-        self,
-        stiffness: Scalar,
-        least_damping: Scalar,
-        guess: Count,
-        among: range,
-        ends_step: Flag,
+        self, stiffness: Scalar, damping: Scalar, guess: Count, among: range, ends: Flag
     ) -> Count:
-        """The argument of `_coefficients` for this h·ρ, with stages from `among`."""
-        length = lambda s: self._coefficients(s, least_damping).length
-        return fewest_stages(length, stiffness, guess, among[0], among[-1])
+        """The argument of `_coefficients` for this h·ρ, at that least `damping`.
+
+        The stages are from `among`. The piece is the step's last if it `ends`.
+        """
+        length = lambda s: self._coefficients(s, damping).length
+        return fewest_stages(length, stiffness, guess, among)
 
     def _log_gain(self, coefficients, p: Array) -> Scalar:
         """log |R(p)|: the growth of a mode with hλ = p, from the method's own step."""
@@ -124,11 +111,36 @@ class AbstractMethod(eqx.Module):
         return jnp.log(jnp.abs(end))
 
     @abc.abstractmethod
-    def _coefficients(self, stages: Count, least_damping: Scalar) -> MethodCoefficients:
-        """The coefficients, in the dtype of `least_damping`."""
+    def _coefficients(self, stages: Count, least: Scalar) -> AbstractCoefficients:
+        """With at least this damping, and in its dtype."""
 
     @abc.abstractmethod
     def _advance(
         self, equation: Equation, coefficients, start: Point, sweep: Sweep
     ) -> Outcome:
         """One step from `start`. It runs stages only through `sweep`."""
+
+
+def fewest_stages(
+    length: Callable[[Count], Scalar], stiffness: Scalar, guess: Count, among: range
+) -> Count:
+    """The least s in `among` with `length(s) >= stiffness`, or else its largest."""
+    least, most = among[0], among[-1]
+    if least == most:
+        return jnp.int32(least)
+
+    def narrow(carry):
+        low, high, s = carry
+        s = jnp.clip(s, low, high)
+        # Probing a neighbouring pair ends the search at once when the guess is right.
+        pair = jnp.maximum(s - jnp.array([1, 0], s.dtype), least)
+        fewer, own = jax.vmap(length)(pair)
+        below, at = fewer >= stiffness, own >= stiffness
+        high = jnp.where(below, jnp.maximum(s - 1, low), jnp.where(at, s, high))
+        low = jnp.where(below, low, jnp.where(at, s, jnp.minimum(s + 1, high)))
+        # Every method's length is about proportional to s².
+        s = jnp.ceil(s.astype(stiffness.dtype) * jnp.sqrt(stiffness / own))
+        return low, high, jnp.minimum(s, most).astype(jnp.int32)
+
+    init = tree.batched_with((jnp.int32(least), jnp.int32(most), guess), stiffness)
+    return jax.lax.while_loop(lambda carry: carry[0] < carry[1], narrow, init)[1]

@@ -7,18 +7,14 @@ Carrying the increment D keeps float32 accurate.
 
 import functools as ft
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from .._base import tree
-from .._base.types import Count, Scalar, Y
+from .._base import Count, Scalar, ScalarLike, Y, tree
 from .._equation import split
-from .estimate import Estimator
-
-_Notes = TypeVar("_Notes")
 
 # `(c, y) -> h f(t0 + c h, y)`
 StageDrift = Callable[[Any, Y], Y]
@@ -35,17 +31,50 @@ class Stage(NamedTuple):
         return tree.sub(self.value, self.increment)
 
 
-class Sweep(Protocol):
-    def __call__(
-        self,
-        drift: StageDrift,
-        coefficients: Coefficients,
-        first: Stage,
-        last: Count,
-        estimator: Estimator | None = None,
-    ) -> tuple[Stage, Y]:
-        """Stage `last` from stage 1, and the estimate, which has no derivative."""
-        ...
+class Estimator(NamedTuple):
+    """The error estimate: a weighted sum of the drifts that the stages have taken.
+
+    The weights add up to zero. So neither a constant drift nor the noise itself enters
+    it, and in a mild mode it is of order h², like the error. Summed by parts, it is the
+    last stage less a smooth average of them all. A stiff mode oscillates and averages
+    out, which leaves what the step has kept of it: the true error, not h·λ times that.
+    """
+
+    # What the first increment holds besides its drift.
+    noise: Y | None = None
+    # How many stages before K_0 the oscillation is at rest, and the friction there.
+    origin: float = 0.0
+    friction: ScalarLike = 0.0
+
+    def weight(self, i: Count, last: Count, like: Scalar) -> Scalar:
+        """Of the drift in stage `i`."""
+        j, s = (n.astype(like.dtype) + self.origin for n in (i - 1, last))
+        unit = 1 / s
+
+        def cumulative(j):
+            # Zero at both ends. The factor 2 − x² makes the average smooth at the last
+            # stage, and the exponential at the first.
+            x = j * unit
+            ends = x * (((s - j) ** 2 - 0.25) * unit * unit)
+            ends = ends * (((s + j) ** 2 - 0.25) * unit * unit)
+            tilt = 1 if self.origin == 0 else jnp.exp(self.friction * x / 2)
+            return ends * (2 - x * x) * tilt
+
+        return cumulative(j + 0.5) - cumulative(jnp.maximum(j - 0.5, 0))
+
+
+class Recurrence(NamedTuple):
+    """The stages to run, from stage 1 up to number `last`."""
+
+    drift: StageDrift
+    coefficients: Coefficients
+    first: Stage
+    last: Count
+    estimator: Estimator | None = None
+
+
+# Gives the last stage, and the error estimate, which has no derivative.
+Sweep = Callable[[Recurrence], tuple[Stage, Y]]
 
 
 def stage_from(y0: Y, increment: Y) -> Stage:
@@ -68,28 +97,16 @@ def _next_increment(drift: StageDrift, mu: Scalar, beta: Scalar, c: Any, k: Stag
     return tree.axpy(mu, drift(c, k.value), tree.scale(beta, k.increment))
 
 
-def sweep(
-    drift: StageDrift,
-    coefficients: Coefficients,
-    first: Stage,
-    last: Count,
-    estimator: Estimator | None = None,
-) -> tuple[Stage, Y]:
+def sweep(recurrence: Recurrence) -> tuple[Stage, Y]:
     """A `Sweep` with no reverse mode. For that, see `_autodiff`."""
-    ignore = lambda i, k, notes: None
-    return noting_sweep(drift, coefficients, first, last, estimator, ignore, None)[:2]
+    return noting_sweep(recurrence, lambda i, k, notes: None, None)[:2]
 
 
 def noting_sweep(
-    drift: StageDrift,
-    coefficients: Coefficients,
-    first: Stage,
-    last: Count,
-    estimator: Estimator | None,
-    note: Callable[[Count, Stage, _Notes], _Notes],
-    notes: _Notes,
-) -> tuple[Stage, Y, _Notes]:
+    recurrence: Recurrence, note: Callable[[Count, Stage, Any], Any], notes: Any
+) -> tuple[Stage, Y, Any]:
     """`sweep`, with `notes = note(i, stage i, notes)` for every stage before `last`."""
+    drift, coefficients, first, last, estimator = recurrence
     one = jnp.int32(1)
 
     def gain_of(i: Count, mu: Scalar) -> Scalar:

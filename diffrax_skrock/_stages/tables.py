@@ -7,16 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base import tree
-from .._base.types import Count
+from .._base import Count, tree
 from .chebyshev import Chebyshev
 
 
 @ft.cache
 def load(name: str) -> Float[np.ndarray, "rows columns"]:
-    folder = resources.files("diffrax_skrock") / "_stages" / "data"
-    with (folder / f"{name}.csv").open() as file:
-        return np.loadtxt(file, delimiter=",")
+    file = resources.files("diffrax_skrock") / "_stages" / "data" / f"{name}.csv"
+    return np.loadtxt(file.read_text("utf-8").splitlines(), delimiter=",")
 
 
 @ft.cache

@@ -36,7 +36,9 @@ def _sine(t, y, args):
     return lx.DiagonalLinearOperator(0.3 * jnp.sin(y))
 
 
-def _stored_sweep(drift, coefficients, first, last, estimator=None):
+def _stored_sweep(recurrence):
+    drift, coefficients, first, last, _ = recurrence
+
     def body(k, i):
         return tree.where(i <= last, next_stage(drift, coefficients, i, k), k), None
 

@@ -17,20 +17,15 @@ from diffrax_skrock._calibration.candidate import Comparison
 from diffrax_skrock._calibration.moments import Estimate, Moments, Tolerance
 from diffrax_skrock._calibration.problem import checked_problem
 from diffrax_skrock._calibration.reference import Reference
-from diffrax_skrock._calibration.runner import ProgressBar, Runner
-from diffrax_skrock._calibration.trapezoid import (
-    ItoTrapezoid,
-    StratonovichTrapezoid,
-    split,
-)
+from diffrax_skrock._calibration.runner import Runner, progress_bar
+from diffrax_skrock._calibration.trapezoid import Trapezoid, split
 
 TOLERANCE = Tolerance(rtol=0.1, atol=0, epsilon=np.finfo(float).eps)
 
 
 def step(drift, diffusion, h, y, dw, stratonovich=False):
     terms = split(sk.SDETerm(drift, diffusion, lambda t0, t1: dw))
-    solver = StratonovichTrapezoid() if stratonovich else ItoTrapezoid()
-    return solver.step(terms, 0.0, h, y, None, None, False)[0]
+    return Trapezoid(stratonovich).step(terms, 0.0, h, y, None, None, False)[0]
 
 
 @pytest.mark.parametrize("h", [0.1, 0.5, 0.75, 1.0])
@@ -70,15 +65,9 @@ def problem_of(rate=50.0, root=0.0, observe=every_time):
 
 
 def settled(problem, radius, rtol):
-    runner = Runner(
-        problem=problem,
-        key=jr.key(0),
-        batch_size=256,
-        max_evals=1e8,
-        progress=ProgressBar(False),
-    )
-    tolerance = Tolerance(rtol=rtol, atol=0, epsilon=problem.epsilon)
-    reference = Reference(runner, tolerance, ItoTrapezoid(), 0.5, radius)
+    tolerance = dataclasses.replace(TOLERANCE, rtol=rtol)
+    runner = Runner(problem, jr.key(0), 256, 1e8, tolerance, progress_bar(False))
+    reference = Reference(runner, Trapezoid(), 0.5, radius)
     reference.settle()
     return reference
 
@@ -147,6 +136,7 @@ def verdict(truth, found, noise=0.0, bias=0.0, failed=0, spreads=True):
     scale = tolerance.scale(truth)
     reference = SimpleNamespace(
         estimate=tolerance.judged(Estimate(truth, 0 * truth)),
+        tolerance=tolerance,
         scale=scale,
         standard_error=0 * scale,
         bias=np.full_like(scale, bias),
@@ -155,7 +145,7 @@ def verdict(truth, found, noise=0.0, bias=0.0, failed=0, spreads=True):
         estimate=Estimate(found, np.full_like(found, noise)),
         moments=SimpleNamespace(failed=failed),
     )
-    return Comparison(candidate, reference, tolerance).verdict
+    return Comparison(candidate, reference).verdict
 
 
 @pytest.mark.parametrize(

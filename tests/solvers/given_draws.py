@@ -5,12 +5,23 @@ import jax.numpy as jnp
 
 from diffrax_skrock._base import hashing
 from diffrax_skrock._equation.equation import Equation
-from diffrax_skrock._solvers.baoab import ClosedBAOAB
+from diffrax_skrock._solvers.tapered import Tapered
+from diffrax_skrock._stages.friction import closed_sweep
 from diffrax_skrock._stages.method import Point
 from diffrax_skrock._stages.recurrence import next_stage
 
 MOST = 80
-PIECE = ClosedBAOAB()
+
+
+@jax.tree_util.register_static
+class _Substep:
+    _coefficients = staticmethod(closed_sweep)
+
+    def _advance(self, *arguments):
+        return Tapered(2.0, MOST)._advance(*arguments)
+
+
+PIECE = _Substep()
 
 
 class GivenDraws(Equation):
@@ -26,7 +37,9 @@ def step(method, drift, diffusion, s, damping, h, start, draws):
     """The end, and the points at which the stages take the drift."""
     points = []
 
-    def sweep(drift, coefficients, first, last, estimator):
+    def sweep(recurrence):
+        drift, coefficients, first, last, _ = recurrence
+
         def body(k, i):
             new = next_stage(drift, coefficients, jnp.minimum(i, last), k)
             return jax.tree.map(

@@ -91,13 +91,12 @@ def test_the_papers_unsquared_recurrence_has_order_one():
 
     class AsPrinted(sk.PSKROCK):
         def _advance(self, equation, c, start, sweep):
-            def shifted(drift, coefficients, first, *rest):
+            def shifted(recurrence):
                 kick = equation.noise(0, start.y)
                 f = lambda side: equation.drift(0, start.y + side * c.nu1 * kick)
                 more = shift * (f(1) - 2 * f(0) + f(-1))
-                return sweep(
-                    drift, coefficients, jax.tree.map(lambda x: x + more, first), *rest
-                )
+                first = jax.tree.map(lambda x: x + more, recurrence.first)
+                return sweep(recurrence._replace(first=first))
 
             return super()._advance(equation, c, start, shifted)
 

@@ -19,8 +19,7 @@ from support import (
 )
 
 import diffrax_skrock as sk
-from diffrax_skrock._control.stage_controller import stage_range
-from diffrax_skrock._stages.search import fewest_stages
+from diffrax_skrock._stages.method import fewest_stages
 
 
 def _drift(t, y, args):
@@ -165,10 +164,10 @@ def test_float32_step_is_accurate(s, allowed):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _searched(cls, need, guess):
-    least, most = stage_range(cls, sk.StageController())
+    among = cls()._stage_counts
     length = lambda s: cls()._coefficients(s, jnp.zeros(())).length
-    lengths = jax.vmap(length)(jnp.arange(least, most + 1, dtype=jnp.int32))
-    return fewest_stages(length, need, guess, least, most), lengths
+    lengths = jax.vmap(length)(jnp.arange(among.start, among.stop, dtype=jnp.int32))
+    return fewest_stages(length, need, guess, among), lengths
 
 
 @every_published_solver

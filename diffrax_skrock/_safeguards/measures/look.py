@@ -10,10 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..._base import loops, tree
-from ..._base.types import Count, Flag, Scalar, Y
-from ..._control.safeguard import AbstractSafeguard
-from ..._control.trial import Trial
+from ..._base import Count, Flag, Scalar, Y, loops, tree
+from ..._control.trial import AbstractSafeguard, Trial
 from . import noise
 from .noise import Noise
 
@@ -36,8 +34,8 @@ class AbstractErrorTest(AbstractSafeguard):
         """Whether the error exceeds `noise.direct`, and the finding if it does not."""
 
     @abc.abstractmethod
-    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Excess:
-        """`at_start` is the slope at the piece's start."""
+    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Y:
+        """In each entry. `at_start` is the slope at the piece's start."""
 
     @abc.abstractmethod
     def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> PyTree:
@@ -66,7 +64,6 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
     tests = [x for x in trial.safeguards if isinstance(x, AbstractErrorTest)]
     raised, otherwise = zip(*(test.screen(trial) for test in tests))
     wanted, random = tree.any_of(raised), trial.equation.is_random
-
     direct = trial.measure(noise.direct)
 
     # The first evaluation is at the start, and each other where noise might move that.
@@ -77,14 +74,12 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
         at_start = tree.where(first, slope, old.at_start)
         if random:
             found = noise.followed(trial, old.allowance, at_start, slope, old.cost - 1)
-            allowance, passed = tree.where(
-                first, (direct, tree.zeros_like(passed)), found
-            )
-        excesses = [test.excess(trial, at_start, allowance) for test in tests]
-        pending = tree.any_of(
-            f & (x.largest > test.limit(trial))
-            for f, x, test in zip(raised, excesses, tests)
-        )
+            unprobed = direct, tree.zeros_like(passed)
+            allowance, passed = tree.where(first, unprobed, found)
+        entries = (test.excess(trial, at_start, allowance) for test in tests)
+        excesses = [Excess(x, tree.peak(x)) for x in entries]
+        exceed = (x.largest > test.limit(trial) for x, test in zip(excesses, tests))
+        pending = tree.any_of(map(jnp.logical_and, raised, exceed))
         pending = pending & (old.cost < _MAX_PROBES) & random
         return _Probes(old.cost + 1, pending, at_start, allowance, passed, excesses)
 
@@ -93,19 +88,11 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
         y0, own = trial.y0, direct.own
         blank = [Excess(own, trial.step.stepper.zero)] * len(tests)
         init = _Probes(jnp.int32(0), jnp.array(True), y0, Noise(own, own), y0, blank)
-        init = tree.batched_with(init, trial.slope)
-        last = (
-            loops.while_loop(lambda x: x.pending, probe, init)
-            if random
-            else probe(init)
-        )
-        found = [
-            tree.where(flag, test.conclude(trial, last.at_start, excess), other)
-            for test, flag, excess, other in zip(
-                tests, raised, last.excesses, otherwise
-            )
-        ]
-        return found, last.cost
+        init, pending = tree.batched_with(init, trial.slope), lambda x: x.pending
+        last = loops.while_loop(pending, probe, init) if random else probe(init)
+        pairs = zip(tests, last.excesses)
+        found = [test.conclude(trial, last.at_start, x) for test, x in pairs]
+        return list(map(tree.where, raised, found, otherwise)), last.cost
 
     found, cost = tree.when(wanted, look, (list(otherwise), jnp.int32(0)))
     return {type(x): (found[n], 0 if n else cost) for n, x in enumerate(tests)}

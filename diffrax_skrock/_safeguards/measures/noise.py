@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base import hashing, tree
-from ..._base.types import Count, Scalar, Y
+from ..._base import Count, Scalar, Y, hashing, tree
 from ..._control.trial import Trial
 from ..._equation.equation import Equation
 
@@ -30,9 +28,8 @@ class Noise(NamedTuple):
 
 def typical_kick(equation: Equation, y: Y, n: Count | int) -> Y:
     """g ΔW for the `n`th pattern of signs."""
-    return tree.finite_part(
-        equation.noise(0, y, equation.independent(hashing.signs, n))
-    )
+    signs = equation.independent(hashing.signs, n)
+    return tree.finite_part(equation.noise(0, y, signs))
 
 
 class Typical(NamedTuple):
@@ -63,7 +60,7 @@ def direct(trial: Trial) -> Noise:
         peaks = trial.layout.by_leaf(trial.measure(typical).peaks)
         later = _carried(trial, typical_kick(equation, end, 0))
         capped = lambda x, peak: jnp.minimum(x, peak.astype(x.dtype))
-        own = tree.larger(own, jtu.tree_map(capped, later, peaks))
+        own = tree.larger(own, jax.tree.map(capped, later, peaks))
     return Noise(own=own, coupled=zeros)
 
 
@@ -86,7 +83,7 @@ def _carried(trial: Trial, kick: Y) -> Y:
         x, reach, peak = abs(x), reach.astype(x.real.dtype), peak.astype(x.real.dtype)
         return jnp.maximum(x, jnp.minimum(reach * x, peak))
 
-    return jtu.tree_map(leaf, kick, layout.by_leaf(reach), layout.by_leaf(peaks))
+    return jax.tree.map(leaf, kick, layout.by_leaf(reach), layout.by_leaf(peaks))
 
 
 def displaced(trial: Trial, passed: Y, n: Count) -> Y:
@@ -100,15 +97,14 @@ def followed(
 ) -> tuple[Noise, Y]:
     """The allowance once probe `n` has found this `slope`, and the noise to pass on."""
     equation, kick = trial.equation, typical_kick(trial.equation, trial.y0, n)
-    change = _without_restoring(
-        trial, tree.finite_part(tree.sub(slope, at_start)), kick
-    )
+    change = tree.finite_part(tree.sub(slope, at_start))
+    change = _without_restoring(trial, change, kick)
     own = tree.larger(kick, tree.scale(trial.kept_noise, change))
     own = tree.larger(own, typical_kick(equation, _mirrored(trial, at_start, n), n))
     found = Noise(own=_carried(trial, own), coupled=tree.magnitude(change))
     # Only entries with no noise of their own pass it on, or the probes could grow.
     passed = tree.scale(1 / (1 + trial.planned_stiffness), change)
-    passed = jtu.tree_map(lambda x, k: jnp.where(k == 0, x, 0), passed, kick)
+    passed = jax.tree.map(lambda x, k: jnp.where(k == 0, x, 0), passed, kick)
     return tree.larger(old, found), passed
 
 
@@ -117,10 +113,8 @@ def _without_restoring(trial: Trial, change: Y, kick: Y) -> Y:
 
     The rest is its own stiffness, or a wall, whose force must not pass for noise.
     """
-    peaks, gain = (
-        trial.layout.by_leaf(trial.measure(typical).peaks),
-        trial.planned_stiffness * trial.kept_noise,
-    )
+    peaks = trial.layout.by_leaf(trial.measure(typical).peaks)
+    gain = trial.planned_stiffness * trial.kept_noise
 
     def leaf(change, kick, peak):
         most = jnp.maximum(peak.astype(kick.real.dtype) - abs(kick), 0)
@@ -128,7 +122,7 @@ def _without_restoring(trial: Trial, change: Y, kick: Y) -> Y:
         limited = jnp.sign(change) * most.astype(change.dtype)
         return jnp.where((change * kick.conj()).real < 0, limited, change)
 
-    return jtu.tree_map(leaf, change, kick, peaks)
+    return jax.tree.map(leaf, change, kick, peaks)
 
 
 def _mirrored(trial: Trial, at_start: Y, n: Count) -> Y:
@@ -137,10 +131,6 @@ def _mirrored(trial: Trial, at_start: Y, n: Count) -> Y:
     Plain steps swing a stiff mode about its equilibrium. So what it holds may be noise
     from the far side, even if the diffusion vanishes on this one.
     """
-    times: Scalar = jnp.where(trial.plan.damped, 1, 2 - n % 2).astype(
-        trial.planned.dtype
-    )
-    point = tree.axpy(
-        times / jnp.maximum(trial.planned_stiffness, 1), at_start, trial.y0
-    )
-    return trial.equation.confine(0, point, trial.y0)
+    times = jnp.where(trial.plan.damped, 1, 2 - n % 2).astype(trial.planned.dtype)
+    reach = times / jnp.maximum(trial.planned_stiffness, 1)
+    return trial.equation.confine(0, tree.axpy(reach, at_start, trial.y0), trial.y0)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base import tree
-from ..._base.types import Y
+from ..._base import Y, tree
 from ..._control.trial import Trial
 
 # Without `atol`, an entry that decays counts at its own size down to this share of its
@@ -26,11 +25,11 @@ def scales(trial: Trial) -> Float[Array, " leaves"]:
 
 
 def allowed(trial: Trial) -> Allowed:
-    tolerance = trial.step.options.tolerance
+    options = trial.step.options
 
     def leaf(scale, origin, y0, y1, atol=None):
         origin, y0, y1 = abs(origin), abs(y0), abs(y1)
-        rtol, scale = (jnp.asarray(x, y0.dtype) for x in (tolerance.rtol, scale))
+        rtol, scale = (jnp.asarray(x, y0.dtype) for x in (options.rtol, scale))
         round_off = 4 * float(jnp.finfo(y0.dtype).eps) * scale
         entry = rtol * jnp.maximum(y0, y1) + round_off
         if atol is not None:
@@ -39,5 +38,5 @@ def allowed(trial: Trial) -> Allowed:
         return entry + floor, rtol * jnp.maximum(scale, origin) + round_off
 
     trees = [trial.layout.by_leaf(scales(trial)), trial.step.start.y, trial.y0]
-    trees += [trial.outcome.end.y] + [tolerance.atol] * (tolerance.atol is not None)
+    trees += [trial.outcome.end.y] + [options.atol] * (options.atol is not None)
     return Allowed(*tree.map_to_several(2, leaf, *trees))

@@ -1,22 +1,24 @@
-"""The error test, what it lets pass, and the divided first step."""
+"""Divides a step that would leave a stiff transient behind.
+
+A mode of amplitude a and rate p = hλ leaves about a in the error estimate. It also
+makes the slope at an end of the piece miss the mean slope, by about p a. Noise does
+both too, so the error counts only beyond an allowance for it.
+"""
 
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
-import jax.tree_util as jtu
 
-from ..._base import tree
-from ..._base.types import Count, Flag, Scalar, Y
-from ..._control import pieces
-from ..._control.safeguard import Verdict
-from ..._control.state import FAILURES, Kept, first_failure
-from ..._control.step import STIFF, Progress, Step
-from ..._control.trial import Trial
-from ..measures import noise, tolerance
-from ..measures.look import AbstractErrorTest, Excess
-from ..measures.noise import Noise
-from . import error
-from .kink import has_kink
+from .._base import Count, Flag, Scalar, Y, loops, tree
+from .._control import pieces
+from .._control.growth import NOISE_MARGIN
+from .._control.state import FAILURES, Kept, first_failure
+from .._control.step import STIFF, Progress, Step
+from .._control.trial import Trial, Verdict
+from .measures import noise, tolerance
+from .measures.look import AbstractErrorTest, Excess
+from .measures.noise import Noise
 
 # The next piece grows if the error ratio is under this.
 _GROWS = 1 / 6
@@ -26,6 +28,15 @@ _DAMPABLE = 4
 _RESOLVED = 0.125
 # Chatter at a kink is accepted for this many steps after it was last seen.
 _CHATTER = 32
+# At little damping, the estimate is this many times too small where |p| is 1 to 3.
+_UNDERSTATED = 3
+# An error counts at most this much, even where the tolerance is zero.
+_LARGEST = 1e30
+# A part of the chord narrower than 2^−this counts as a point.
+_BISECTIONS = 24
+# Over two bisections, the change of a smooth slope falls to a quarter. That of a square
+# root about its zero falls to no less than 0.35.
+_SMOOTH = 0.3
 
 
 class _Finding(NamedTuple):
@@ -49,7 +60,7 @@ class Transients(AbstractErrorTest):
         if mode is None:
             rests = jnp.any(step.options.layout.peaks(y0)[0] == 0)
         else:
-            still = jtu.tree_map(lambda y, v: jnp.where(y == 0, v, 0), y0, mode)
+            still = jax.tree.map(lambda y, v: jnp.where(y == 0, v, 0), y0, mode)
             rests = tree.peak(still) > 0.5 / max(tree.size(y0), 1) ** 0.5
         return cls(rests, kept.chatter)
 
@@ -78,9 +89,8 @@ class Transients(AbstractErrorTest):
             unresolved=beyond_tolerance & trial.ends_step,
             cost=cost + bisections,
         )
-        return verdict, type(self)(
-            self.rests, jnp.where(at_kink, _CHATTER, self.chatter)
-        )
+        chatter = jnp.where(at_kink, _CHATTER, self.chatter)
+        return verdict, type(self)(self.rests, chatter)
 
     def keep(self, kept: Kept) -> Kept:
         return kept._replace(chatter=jnp.maximum(self.chatter - 1, 0))
@@ -96,26 +106,53 @@ class Transients(AbstractErrorTest):
 
     def screen(self, trial: Trial) -> tuple[Flag, _Finding]:
         direct = trial.measure(noise.direct)
-        ratio = tree.peak(error.ratios(trial, trial.outcome.slope, direct))
+        ratio = tree.peak(_ratios(trial, trial.outcome.slope, direct))
         exceeds = (ratio > self.limit(trial)) & (ratio < jnp.inf)
         exceeds = exceeds & trial.passed & ~self._chatters(trial)
         return exceeds, _Finding(ratio, jnp.array(False), jnp.int32(0))
 
-    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Excess:
-        ratios = error.ratios(trial, at_start, allowance)
-        ratios = tree.where(
-            _is_of_stiffness(trial, at_start), ratios, tree.zeros_like(ratios)
-        )
-        return Excess(ratios, tree.peak(ratios))
+    def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Y:
+        ratios = _ratios(trial, at_start, allowance)
+        counts = _is_of_stiffness(trial, at_start)
+        return tree.where(counts, ratios, tree.zeros_like(ratios))
 
     def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> _Finding:
-        ratio = excess.largest
-        return _Finding(
-            ratio,
-            *has_kink(
-                trial, at_start, excess.entries, ratio, trial.passed & (ratio > 1)
-            ),
-        )
+        return _Finding(excess.largest, *_has_kink(trial, at_start, *excess))
+
+
+def _ratios(trial: Trial, opening: Y, noise: Noise) -> Y:
+    """Each entry's error over its tolerance, and infinite where a slope is not finite.
+
+    `opening` is the slope at the piece's start, or the best guess at it.
+    """
+    kept = jnp.asarray(trial.kept_noise, trial.planned.dtype)
+    # How much of an entry's own noise is in a slope, and in the estimate.
+    in_slope, in_estimate = trial.planned_stiffness * kept, jnp.maximum(kept, 1)
+
+    def leaf(
+        chord, mean, first, last, error, travel, opening, fine, coarse, own, coupled
+    ):
+        def ratio(error, share, limit):
+            noisy = jnp.maximum(share.astype(own.dtype) * own, coupled)
+            error = error - NOISE_MARGIN * noisy
+            return jnp.where(error > 0, jnp.minimum(error / limit, _LARGEST), 0)
+
+        # The slope changes by half within the piece once |p| is above about 1.
+        miss, steady = jnp.maximum(abs(first - mean), abs(last - mean)), abs(mean) / 2
+        for_miss = (2 + trial.stiffness.astype(fine.dtype)) * fine + steady
+        # In a plain piece, the error of a smooth mode is the user's choice of step.
+        bends = jnp.maximum(abs(opening - travel), abs(last - travel)) > abs(travel) / 2
+        rough = (miss > steady) | bends | (abs(error) > abs(chord) / 2)
+        plain = jnp.where(rough, coarse / _UNDERSTATED, jnp.inf)
+        for_estimate = jnp.where(trial.plan.damped, coarse, plain)
+        in_miss = ratio(miss, in_slope, for_miss)
+        worst = jnp.maximum(in_miss, ratio(abs(error), in_estimate, for_estimate))
+        return jnp.where(miss < jnp.inf, worst, jnp.inf)
+
+    out, mean = trial.outcome, trial.closing_slope
+    slopes = mean, out.slope if out.closing_slope is None else mean, trial.slope
+    motion = trial.chord, *slopes, trial.error, trial.travel, opening
+    return jax.tree.map(leaf, *motion, *tolerance.allowed(trial), *noise)
 
 
 def _longest(trial: Trial, ratio: Scalar) -> Scalar:
@@ -149,10 +186,8 @@ def _is_of_stiffness(trial: Trial, at_start: Y) -> Flag:
 
 def _has_doubled_by_error(trial: Trial) -> Flag:
     """Whether a leaf has doubled, with an error of over an eighth of its size."""
-    growth = trial.growth
-    return jnp.any(
-        growth.state_doubled & (growth.error_beyond_noise > growth.state / 8)
-    )
+    is_large = trial.growth.error_beyond_noise > trial.growth.state / 8
+    return jnp.any(trial.growth.state_doubled & is_large)
 
 
 def _secant(trial: Trial, at_start: Y) -> list[Scalar]:
@@ -166,3 +201,32 @@ def _secant(trial: Trial, at_start: Y) -> list[Scalar]:
     chord, mean, first, last = (trial.layout.scale(units, x) for x in vectors)
     fall = tree.sub(first, last)
     return tree.dots((fall, chord), (chord, chord), (first, mean), (last, mean))
+
+
+def _has_kink(trial: Trial, at_start: Y, ratios: Y, top: Scalar) -> tuple[Flag, Count]:
+    """Whether the drift reverses at a point, as with dry friction, and the cost.
+
+    The path chatters about such a kink at any length of piece. Only the entry with the
+    `top` error ratio is moved: a switch that another entry throws makes a transient.
+    """
+    only = lambda ratio, x: jnp.where(ratio.astype(top.dtype) >= top, x, 0)
+    way = jax.tree.map(only, ratios, trial.chord)
+    along = lambda slope: tree.dot(jax.tree.map(jnp.sign, way), slope)
+
+    # The bracket is two fractions of the chord, and the slopes there along it. The
+    # first probe is at the chord's end, and the others bisect.
+    def halve(carry):
+        (a, b, left, right), (older, old), _, n = carry
+        at = jnp.where(n == 0, b, (a + b) / 2)
+        slope = along(trial.probe(tree.axpy(at, way, trial.y0)))
+        lower = (n == 0) | (slope <= 0)
+        halves = (a, at, left, slope), (at, b, slope, right)
+        a, b, left, right = tree.where(lower, *halves)
+        abrupt = (left > 0) & (right <= 0) & (left - right > _SMOOTH * older)
+        return (a, b, left, right), (old, left - right), abrupt, n + 1
+
+    first, wanted = along(at_start), trial.passed & (top > 1)
+    zero = jnp.zeros_like(first)
+    init = (zero, zero + 1, first, zero), (zero, zero), wanted, jnp.int32(0)
+    pending = lambda carry: carry[2] & (carry[3] <= _BISECTIONS)
+    return loops.while_loop(pending, halve, tree.batched_with(init, first))[2:]
