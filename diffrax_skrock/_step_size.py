@@ -125,15 +125,13 @@ class StableStepSize(diffrax.AbstractStepSizeController[_State, ScalarLike | Non
 
         def estimate(t, dt0, y, last):
             slow, clock = solver._takes_slow_terms, lambda t: user_time(terms, t)
-            equation = equation_over(
-                terms, t, t + dt0, y, args, with_noise=False, with_slow=slow
-            )
+            ode = equation_over(terms, t, t + dt0, y, args, noisy=False, with_slow=slow)
             options = solver._options(clock, y, args)
             most = min(self.max_stages, options.stages[-1])
             stages = max(most, solver._stage_range[0])
-            length = _MARGIN * solver._reach(solver._stepper(equation, y), stages)
+            length = _MARGIN * solver._reach(solver._stepper(ode, y), stages)
             if options.bound is None:
-                return _estimated(equation, options.estimator, length, y, last)
+                return _estimated(ode, options.estimator, length, y, last)
             return last._replace(dt=length / options.bound(t, options.layout.join(y)))
 
         # Closed, so that the gradient also stops at whatever the drift closes over.

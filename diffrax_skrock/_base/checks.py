@@ -46,9 +46,8 @@ def integer(name: str, value: Any, least: int) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"`{name}` must be `True` or `False`, got {value!r}.")
-    return bool(value)
+    message = f"`{name}` must be `True` or `False`, got {value!r}."
+    return bool(require(value, isinstance(value, bool | np.bool_), message))
 
 
 def number(name: str, value: Any, accept: Callable | None = None, how: str = "") -> Any:

@@ -18,7 +18,7 @@ from . import Count, Flag, Scalar, ScalarLike, Y
 _T = TypeVar("_T")
 
 # Up to this many entries, starting a kernel costs more than its work.
-_SMALL = 256
+SMALL = 256
 # Positive, under 1 and not round, so that it is seldom at a pole or outside a domain.
 _STAND_IN = 0.1379
 
@@ -94,7 +94,7 @@ def row(table: Array, i: Count) -> Array:
 def _reduce(op: Callable[[Array, Array], Array], xs: list[Array]) -> list[Array]:
     """Arrays of one shape and dtype, each to a scalar, in one kernel if that pays."""
     zero, axes = np.zeros((), xs[0].dtype), tuple(range(xs[0].ndim))
-    large = xs[0].size > _SMALL
+    large = xs[0].size > SMALL
     # A shared sum of floats is not vectorized, since that would change its order. And
     # batching a shared reduction loses the sharding of an Explicit mesh axis.
     if (op is jax.lax.add if large else len(xs) == 1) or _has_explicit_axes():

@@ -164,10 +164,11 @@ class _PeakRadius(AbstractWrapper):
         # That radius is what is planned for, and may be far more than the path meets.
         if (estimator := estimator_of(self.solver.stages)) is not None:
             slow = state._slow is not None
-            e = equation_over(terms, t0, t1, y1, args, with_noise=False, with_slow=slow)
-            gain = jacobian_of(ft.partial(e.drift, e.closing), y1).gain(y1, mode)
+            ode = equation_over(terms, t0, t1, y1, args, noisy=False, with_slow=slow)
+            gain = jacobian_of(ft.partial(ode.drift, ode.closing), y1).gain(y1, mode)
+            found = estimator.safety * gain / ode.h.astype(gain.dtype)
             # For a complex pair, one iteration can give far too much.
-            radius = jnp.fmin(estimator.safety * gain / e.h.astype(gain.dtype), radius)
+            radius = jnp.fmin(found, radius)
         return y1, error, dense, (state, jnp.fmax(peak, radius)), result
 
 

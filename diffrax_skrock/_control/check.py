@@ -36,7 +36,8 @@ def check(
     shown = error if slow is None else tree.larger(error, slow.lag)
     size, largest_error, kick = options.layout.peaks(out.end.y, shown, out.kick)
     growth = Growth(size, largest_error, kick, carry.reference)
-    finite, strayed = growth.is_finite, False if out.strayed is None else out.strayed
+    finite = jnp.all(jnp.maximum(jnp.maximum(size, largest_error), kick) < jnp.inf)
+    strayed = False if out.strayed is None else out.strayed
     inside = inside & ~jnp.asarray(strayed)
     valid = choice.runs & ~carry.empty & finite & inside
 

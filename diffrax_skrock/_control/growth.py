@@ -29,11 +29,6 @@ class Growth(NamedTuple):
     reference: Reference
 
     @property
-    def is_finite(self) -> Flag:
-        largest = jnp.maximum(jnp.maximum(self.state, self.error), self.kick)
-        return jnp.all(largest < jnp.inf)
-
-    @property
     def nears_overflow(self) -> Flag:
         """Whether a leaf has leapt to where a power of it may hide ρ by overflowing."""
         info = jnp.finfo(self.state.dtype)

@@ -13,13 +13,7 @@ from .._base.layout import Layout
 from .._base.tracing import Closed
 from .._equation.equation import Equation
 from .power_iteration import PowerIteration
-from .stage_controller import (
-    Domain,
-    StageController,
-    Stages,
-    controller_of,
-    estimator_of,
-)
+from .stage_controller import Domain, Stages, controller_of, estimator_of
 
 # `c -> t0 + c h`, in the user's direction of time.
 Clock = Callable[[Scalar], Scalar]
@@ -33,7 +27,7 @@ class Options:
     ):
         self.stages, self.layout = among, Layout.of(y0)
         # Whether a piece may be rejected. With an integer `stages` it can only fail.
-        self.adapts = isinstance(stages, StageController)
+        self.adapts = controller_of(stages) is stages
         # Whether it is rejected for a transient too, and not only for an instability.
         self.damps = damps
         # Whether ρ is estimated at every step. If not, the `estimator` only finds the

@@ -1,6 +1,5 @@
 """The power iteration for the spectral radius of a Jacobian."""
 
-import functools as ft
 from typing import NamedTuple
 
 import equinox as eqx
@@ -104,8 +103,19 @@ def power_iterate(
         v, shifted, n = old.found.direction, old.shifted, old.iterations + 1
         point = tree.where(shifted, jax.tree.map(_nudged, y, tree.scale(shift, v)), y)
         value, image = jacobian.apply(point, v)
-        slope = tree.scale(1 / shift, tree.sub(value, old.value))
-        image = jax.tree.map(ft.partial(_mended, shifted), image, slope)
+        # At a singular point the other entries still count.
+        image = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), 0, x), image)
+
+        def differenced() -> tuple[Y, Y]:
+            slope = tree.finite_part(tree.scale(1 / shift, tree.sub(value, old.value)))
+            mend = lambda x, difference: jnp.where(jnp.isnan(x), difference, x)
+            return old.value, jax.tree.map(mend, image, slope)
+
+        # Without a branch, a field would pay for several stages more at every step.
+        if tree.size(y) > tree.SMALL:
+            value, image = tree.when(shifted, differenced, (value, image))
+        else:
+            value, image = tree.where(shifted, differenced(), (value, image))
         new, lost = _multiply(old.found, image, jacobian.cost)
         before, now = old.found.radius, new.radius
         moved = (jnp.abs(now - before) > _SETTLED * now) | jnp.isinf(now)
@@ -117,7 +127,7 @@ def power_iterate(
         unsettled = (n >= most) & ~still & ~settled
         radius = jnp.where(unsettled, jnp.exp(log_sum / (most - half)), now)
         return _Iterate(
-            value=tree.where(shifted, old.value, value),
+            value=value,
             found=new._replace(radius=radius),
             log_sum=log_sum,
             iterations=n,
@@ -133,9 +143,3 @@ def power_iterate(
 def _nudged(y: Array, shift: Array) -> Array:
     """An entry in small units must not be moved to where the function is steeper."""
     return jnp.where(2 * abs(shift) < abs(y), y + shift, y)
-
-
-def _mended(shifted: Flag, image: Array, slope: Array) -> Array:
-    """At a singular point the other entries still count. A first NaN stays."""
-    image = jnp.where(shifted & jnp.isnan(image), slope, image)
-    return jnp.where(jnp.isinf(image) | (shifted & jnp.isnan(image)), 0, image)

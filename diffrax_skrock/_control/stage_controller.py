@@ -2,11 +2,10 @@
 
 import functools as ft
 from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
@@ -130,9 +129,8 @@ def _check_atol(atol: ArrayLike) -> ArrayLike:
     if not eqx.is_array(atol) or np.ndim(atol) == 0 or np.iscomplexobj(atol):
         return checks.at_least("atol", atol, 0)
     message = "Every entry of `atol` must be a finite number of at least 0."
-    with jax.ensure_compile_time_eval():
-        valid = jnp.all(jnp.isfinite(atol) & (jnp.asarray(atol) >= 0))
-    return checks.require(atol, valid, message)
+    x: Any = atol if checks.is_traced(atol) else np.asarray(atol)
+    return checks.require(atol, ((x >= 0) & (x < np.inf)).all(), message)
 
 
 def check_stages(stages: int | StageController) -> int | StageController:

@@ -188,7 +188,7 @@ def equation_over(
     y0: Y,
     args: Args,
     *,
-    with_noise: bool = True,
+    noisy: bool = True,
     with_bridge: bool = False,
     with_slow: bool = False,
     brownian: bool = False,
@@ -228,7 +228,7 @@ def equation_over(
         drifts=bool(slow or fast),
     )
     noises = found.parts(*NOISES)
-    if not (noises and with_noise):
+    if not (noises and noisy):
         return equation
 
     dw, bridge, diagonal = increments(noises, t0, t1), (), ()

@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import PyTree

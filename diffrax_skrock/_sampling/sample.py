@@ -5,7 +5,6 @@ from typing import get_args
 import diffrax
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import PRNGKeyArray, PyTree

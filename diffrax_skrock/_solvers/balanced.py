@@ -110,8 +110,8 @@ class BalancedSKROCK(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     def _cause(self, stepper: Stepper, failure: FAILURES) -> FAILURES:
         if not isinstance(stepper.method, Tapered):
             return failure
-        short = stepper.method.runs_out_of_rungs(stepper.zero)
-        short = short & (failure == FAILURES.too_stiff)
+        rungs, stages = stepper.method.limits(stepper.method.max_stages, stepper.zero)
+        short = (rungs < stages) & (failure == FAILURES.too_stiff)
         return FAILURES.where(short, FAILURES.too_many_pieces, failure)
 
     def _between(self, stepper: Stepper, y0: Y, y1: Y, record: Record) -> dict[str, Y]:

@@ -124,15 +124,15 @@ class AbstractStabilizedSolver(
     ) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def _with_stages(self, stages: int) -> Self:
-        return eqx.tree_at(lambda solver: solver.stages, self, stages)
+    def _without_stages(self) -> Self:
+        """With the fewest in place of a controller, which may close over tracers."""
+        return eqx.tree_at(lambda solver: solver.stages, self, self._stage_range[0])
 
     def _check_terms(self, terms: Terms) -> None:
         pass
 
     def _method(self, equation: Equation) -> AbstractMethod:
-        # Without its stage controller, whose functions may close over tracers.
-        return self._with_stages(self._stage_range[0])
+        return self._without_stages()
 
     def _stepper(self, equation: Equation, y0: Y) -> Stepper:
         zero, slow = jnp.zeros((), tree.real_dtype(y0)), equation.slow is not None

@@ -1,8 +1,6 @@
 import math
 
 import equinox as eqx
-import jax
-import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -20,7 +18,7 @@ _UNKNOWN_DAMPING = 300
 def check_damping(damping: float, least: float) -> tuple[float, int]:
     """The damping, and the number of stretches in which to reverse a sweep."""
     damping = checks.at_least("damping", damping, least)
-    known = _UNKNOWN_DAMPING if isinstance(damping, jax.core.Tracer) else float(damping)
+    known = _UNKNOWN_DAMPING if checks.is_traced(damping) else float(damping)
     return damping, max(math.ceil(math.sqrt(2 * known) / _REVERSIBLE), 1)
 
 

@@ -46,7 +46,7 @@ def mean_square_gain(
         return _balanced_gain(solver, p, q)
     # As arrays, every s and every damping share one compilation.
     solver = jax.tree.map(lambda x: jnp.asarray(x) if type(x) is float else x, solver)
-    return _gain(solver._with_stages(solver._stage_range[0]), stages, p, q)
+    return _gain(solver._without_stages(), stages, p, q)
 
 
 def stability_length(solver: AbstractStabilizedSolver) -> Scalar:

@@ -29,11 +29,10 @@ class Tapered(AbstractMethod):
     def _coefficients(self, stages: Count, least: Scalar) -> Ladder:
         return Ladder(stages, self._taper(least), self.max_stages)  # pyright: ignore
 
-    def runs_out_of_rungs(self, like: Scalar) -> Flag:
-        """Whether it does so before it needs more than `max_stages` stages."""
+    def limits(self, most: int, like: Scalar) -> tuple[Scalar, Scalar]:
+        """The h·ρ at which it runs out of rungs, and that for `most` stages."""
         taper = self._taper(like)
-        longest = ladder.length(ladder.MAX_RUNGS, taper)
-        return longest < ladder.reach(self.max_stages, taper)
+        return ladder.length(ladder.MAX_RUNGS, taper), ladder.reach(most, taper)
 
     def _pieces_worth(self, stiffness: Scalar) -> Scalar:
         # Each rung takes evaluations of its own, and each piece is two substeps.
@@ -41,9 +40,7 @@ class Tapered(AbstractMethod):
         return super()._pieces_worth(stiffness) + rungs.astype(stiffness.dtype) / 2
 
     def _capacity(self, most: int, damping: Scalar) -> Scalar:
-        taper = self._taper(damping)
-        longest = ladder.length(ladder.MAX_RUNGS, taper)
-        return jnp.minimum(ladder.reach(most, taper), longest)
+        return jnp.minimum(*self.limits(most, damping))
 
     def _size(
         self, stiffness: Scalar, damping: Scalar, guess: Count, among: range, ends: Flag

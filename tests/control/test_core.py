@@ -412,22 +412,20 @@ def test_the_core_samples():
 
 
 @pytest.mark.parametrize("safeguards", [(), SAFEGUARDS], ids=["core", "default"])
-@pytest.mark.by_default(safeguards=[()])
-def test_a_jvp_that_is_nan_does_not_hide_the_stiffness(safeguards):
+@pytest.mark.parametrize("n", [16, 400])
+@pytest.mark.by_default(safeguards=[()], n=[400])
+def test_a_jvp_that_is_nan_does_not_hide_the_stiffness(safeguards, n):
     def heat(t, u, args):
         # The conductivity is 1 for u above 0, where its JVP is 0 times infinity.
         ends = jnp.pad(u, 1, constant_values=1)
         k = 1 - jnp.sqrt(jnp.maximum(-ends, 0))
-        return 16**2 * jnp.diff((k[1:] + k[:-1]) / 2 * jnp.diff(ends))
+        return n**2 * jnp.diff((k[1:] + k[:-1]) / 2 * jnp.diff(ends))
 
-    mode, solver = (
-        np.sin(np.pi * np.arange(1, 16) / 16),
-        guarded(sk.SKROCK, *safeguards),
-    )
+    mode, solver = np.sin(np.pi * np.arange(1, n) / n), guarded(sk.SKROCK, *safeguards)
     assert np.isnan(jax.jvp(lambda u: heat(0, u, None), (1 + mode,), (mode,))[1]).all()
     term = diffrax.ODETerm(heat)
     sol = diffrax.diffeqsolve(term, solver, 0, 0.1, 0.01, 1 + mode, saveat=FINAL)
-    rate, radius = 4 * 16**2 * np.sin(np.pi * np.array([1, 15]) / 32) ** 2
+    rate, radius = 4 * n**2 * np.sin(np.pi * np.array([1, n - 1]) / (2 * n)) ** 2
     np.testing.assert_allclose(sol.ys[0], 1 + np.exp(-0.1 * rate) * mode, atol=0.02)
     assert radius < sol.solver_state.spectral_radius < 1.15 * radius
 
