@@ -125,12 +125,10 @@ def _spread(
     The others must stay symbolic: a Brownian path refuses perturbed times.
     """
     moving = lambda p_live, x_live: body(i, _merge(p_live, p), _merge(x_live, x))
-    while any(t is None and eqx.is_inexact_array(a) for a, t in zip(x, t_x)):
+    is_still = lambda a, t: t is None and eqx.is_inexact_array(a)
+    while any(map(is_still, x, t_x)):
         found = perturbed(moving, _pick(p, t_p), _pick(x, t_x))
-        new = [
-            on and t is None and eqx.is_inexact_array(a)
-            for on, a, t in zip(found, x, t_x)
-        ]
+        new = [on and is_still(a, t) for on, a, t in zip(found, x, t_x)]
         if not any(new):
             break
         t_x = [jnp.zeros_like(a) if on else t for on, a, t in zip(new, x, t_x)]

@@ -155,9 +155,8 @@ def _use(search: Search, best: Candidate) -> str:
         f"Use {best.label} with dt = {best.dt!r}, the cheapest choice found to have "
         f"every {judged} within {100 * search.tolerance.rtol:g}%"
     )
-    if search.out_of_budget:
-        return f"{advice}; a larger `max_evals` might find a cheaper one."
-    return f"{advice}."
+    hint = "; a larger `max_evals` might find a cheaper one"
+    return f"{advice}{hint if search.out_of_budget else ''}."
 
 
 def _why_none(search: Search, trials: tuple[Trial, ...]) -> str:

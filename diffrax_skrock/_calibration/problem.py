@@ -122,12 +122,11 @@ def _check_terms(terms: MakeTerms, dt: Scalar) -> None:
             "`terms(key, dt)` must return one Diffrax term, such as an `SDETerm` or a "
             f"`diffrax.MultiTerm`, got a `{type(first).__name__}`."
         )
-    for one, other in zip(_brownian_keys(first), _brownian_keys(second)):
-        if jnp.array_equal(one, other):
-            raise ValueError(
-                "`terms(key, dt)` builds the same Brownian path for every `key`, so "
-                "all paths would be alike. Build each Brownian path from `key`."
-            )
+    if any(map(jnp.array_equal, _brownian_keys(first), _brownian_keys(second))):
+        raise ValueError(
+            "`terms(key, dt)` builds the same Brownian path for every `key`, so all "
+            "paths would be alike. Build each Brownian path from `key`."
+        )
 
 
 def _brownian_keys(term: diffrax.AbstractTerm) -> list[Array]:

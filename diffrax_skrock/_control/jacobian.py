@@ -41,10 +41,7 @@ def jacobian_of(
     Those stay inside the `domain`. Unless `spacing` is given, they keep each entry's
     sign too, since many a function is not defined beyond zero.
     """
-    eps = tree.epsilon(like)
-
-    def exact(y, v):
-        return jax.jvp(fn, (y,), (v,))
+    eps, exact = tree.epsilon(like), lambda y, v: jax.jvp(fn, (y,), (v,))
 
     def central(y, v, distance):
         step = distance * tree.reciprocal(tree.peak(v))

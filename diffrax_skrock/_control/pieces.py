@@ -38,21 +38,25 @@ class Choice(NamedTuple):
 
 def choose(step: Step, carry: Carry) -> Choice:
     stepper, options, at = step.stepper, step.options, carry.at
-    stiffness, invalid = planned(step, at, carry.stiffness)
-    demand = merged(guard.demand(step, at, stiffness) for guard in carry.safeguards)
+    stiffness, invalid = planned(step, carry)
+    demands = lambda at: merged(x.demand(step, at, stiffness) for x in carry.safeguards)
+    demand = demands(at)
     stiffness = jnp.maximum(stiffness, demand.stiffness)
     longest = jnp.minimum(carry.longest, demand.longest)
 
     share, slow, among = stepper.zero + 1, step.slow, options.stages
     damped = too_stiff = beyond = jnp.array(False)
+    most = among[-1]
     if slow is not None:
         longest = _for_slow_term(step, at, stiffness, longest)
-        if not options.adapts:
-            among = range(among[0], max(among[0], MAX_STAGES) + 1)
+        if most < MAX_STAGES and not stepper.method._tapers:
+            # The user's stages are for the other terms, and a stiff one may add more.
+            among = range(among[0], MAX_STAGES + 1)
+            most = jnp.where(slow.stiff | (not options.adapts), MAX_STAGES, most)
     if step.divides:
         beyond = step.keeps_capacity(at) & (stiffness > step.capacity) & options.adapts
         share, damped = _share(step, carry, stiffness, longest, beyond)
-        capacities = (stepper.capacity(among[-1], flag) for flag in (True, False))
+        capacities = (stepper.capacity(most, flag) for flag in (True, False))
         too_stiff = share * stiffness > jnp.where(damped, *capacities)
     # A step that cannot be divided may still leave a singular point, in one stage.
     leaves = beyond & (options.estimates and options.max_pieces == 1)
@@ -83,24 +87,25 @@ def choose(step: Step, carry: Carry) -> Choice:
     size = stepper.method._size(wanted, least, guess, among, closes)
     plan = Plan(share, damped, size, joined)
     if slow is not None:
-        # A safeguard may be dividing the step because of this term, so refresh it.
-        demanded = (at.pieces > 0) & (demand.longest < 1)
+        # A safeguard that goes on dividing may do so because of this term: refresh it.
+        demanded = demands(at._replace(pieces=at.pieces + 1)).longest < 1
         due = slow.due | (slow.frozen & (demanded | closes))
         plan = plan._replace(evaluates=runs & (due | carry.empty))
     made_from = stiffness, demand.stiffness, longest, beyond
     return Choice(plan, *made_from, refusal, runs, waits)
 
 
-def planned(step: Step, at: Progress, stiffness: Scalar) -> tuple[Scalar, Flag | bool]:
-    """For the piece that starts `at`. Also whether the user's bound is invalid."""
-    stiffness = jnp.maximum(stiffness, step.floor)
+def planned(step: Step, carry: Carry) -> tuple[Scalar, Flag | bool]:
+    """The next piece's h·ρ, and whether the user's bound is invalid."""
+    stiffness, at = jnp.maximum(carry.stiffness, step.floor), carry.at
     if step.slow is not None:
         # The estimate for the whole drift can miss a joined term that is a bit stiffer.
         own = jnp.where(step.slow.frozen, 0, step.slow.stiffness - step.added)
         stiffness = jnp.maximum(stiffness, own)
     if step.slow is not None and not step.options.adapts:
-        # The other terms may need all of the user's stages.
-        return jnp.maximum(stiffness, step.capacity + step.added), False
+        # The other terms may need all of the user's stages, or even more.
+        others = jnp.maximum(step.capacity, jnp.where(step.slow.stiff, carry.radius, 0))
+        return jnp.maximum(stiffness, others + step.added), False
     if step.options.bound is None:
         return stiffness + step.added, False
     bound = step.h * step.options.bound(step.time(1 - at.left), at.point.y)

@@ -107,7 +107,7 @@ def trusted(
     limit = step.stepper.coefficients(blamed).limit
     assert new.grows is not None
     beyond_limit = wanted & ~new.grows & (blamed.share * new.radius > _ROUNDING * limit)
-    fails, cause = beyond_limit, FAILURES.too_few_stages
+    fails, cause = beyond_limit & ~jnp.asarray(step.adapts), FAILURES.too_few_stages
     if bound is not None:
         given = step.h * bound(*site) + step.added
         fails = beyond_limit & (new.radius > 1.05 * given)

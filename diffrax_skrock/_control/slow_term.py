@@ -7,6 +7,7 @@ often than the stages would, it joins the stages as an ordinary drift.
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -89,7 +90,7 @@ def _is_dearer(step: Step, carry: Carry, own: Scalar, pieces: Scalar) -> Flag:
     most = step.stepper.max_pieces / 2
     # With an integer `stages` no safeguard would watch the longer pieces.
     if step.options.adapts:
-        stiffness = planned(step, carry.at, carry.stiffness)[0]
+        stiffness = planned(step, carry)[0]
         counted = carry.slow.joined & step.options.estimates
         total = stiffness + jnp.where(counted, 0, own)
         most = jnp.minimum(most, step.stepper.method._pieces_worth(total) + 1)
@@ -128,6 +129,8 @@ class Finding(NamedTuple):
     estimate: Estimate
     # The error of having frozen it.
     lag: Y
+    # Evaluates it at that state, and at the time at which it was frozen.
+    undriven: Callable[[], Y]
     overshoots: Count
     # Whether the piece must be redone.
     unstable: Flag = False  # pyright: ignore
@@ -165,7 +168,8 @@ def measured(
     span = jnp.where(slow.eager, plan.share, 1 - past.left)
     weight = jnp.where(how.frozen, span / 2, 0)
     lag = tree.finite_part(tree.scale(weight, tree.sub(value, slow.value)))
-    return Finding(due, value, estimate, lag, slow.overshoots)
+    undriven = lambda: equation.slow(time - step.time(span), y1)  # pyright: ignore
+    return Finding(due, value, estimate, lag, undriven, slow.overshoots)
 
 
 def judged(
@@ -184,29 +188,38 @@ def judged(
     else:
         stiff = stiff & how.frozen
     judges = valid & how.frozen & found.evaluated & ~stiff
-    count = jnp.where(judges, _overshoots(step, slow, found, growth), slow.overshoots)
+    count, cost = _overshoots(step, slow, found, growth, judges)
+    count = jnp.where(judges, count, slow.overshoots)
     unstable = (valid & stiff) | (judges & (count >= TOO_MANY))
-    return found._replace(unstable=unstable, overshoots=count)
+    estimate = found.estimate._replace(cost=found.estimate.cost + cost)
+    return found._replace(estimate=estimate, unstable=unstable, overshoots=count)
 
 
-def _overshoots(step: Step, slow: Slow, found: Finding, growth: Growth) -> Count:
-    """How many times in a row its value has reversed, and so moved the state too far.
+def _overshoots(
+    step: Step, slow: Slow, found: Finding, growth: Growth, wanted: Flag
+) -> tuple[Count, Count | int]:
+    """How many times in a row the state has reversed its value, and the cost.
 
     Its ρ at a piece's ends shows neither a steep stretch between them, nor feedback
-    through the other terms. An input that a step does not resolve may count too.
+    through the other terms.
     """
-    old, new = slow.value, found.value
-    cross, before, after = tree.dots((old, new), (old, old), (new, new))
-    (lag,) = step.options.layout.peaks(found.lag)
+    (lag,), old = step.options.layout.peaks(found.lag), slow.value
     lag = jnp.where(lag > NOISE_MARGIN * jnp.max(growth.kick, initial=0), lag, 0)
     size = jnp.maximum(growth.state, growth.largest)
-    reverses = undoes = cross < -_UNDAMPED * before
-    if step.stepper.equation.slow_is_steady:
-        # With no input to turn it, it is enough that most entries have reversed.
+
+    def counted(new: Y) -> Count:
+        cross, before, after = tree.dots((old, new), (old, old), (new, new))
         reverses = (cross < 0) & (after > _UNDAMPED**2 * before)
-    overshot = reverses & jnp.any(lag > _NOTABLE * size)
-    count = jnp.where(undoes & jnp.any(lag > size), TOO_MANY, slow.overshoots + 1)
-    return jnp.where(overshot, count, 0)
+        is_gross = (cross < -_UNDAMPED * before) & jnp.any(lag > size)
+        count = jnp.where(is_gross, TOO_MANY, slow.overshoots + 1)
+        return jnp.where(reverses & jnp.any(lag > _NOTABLE * size), count, 0)
+
+    count = counted(found.value)
+    if step.stepper.equation.slow_is_steady:
+        return count, 0
+    # An input may have reversed it instead.
+    again = lambda: (counted(found.undriven()), jnp.int32(1))
+    return tree.when(wanted & (count > 0), again, (count, jnp.int32(0)))
 
 
 def blamed(step: Step, found: Finding, fails: Flag) -> Finding:

@@ -30,7 +30,7 @@ class StageController(eqx.Module):
         drift's Jacobian. A [`PowerIteration`][diffrax_skrock.PowerIteration] (the
         default) estimates it. A number, or a function `(t, y, args)`, gives an upper
         bound on it.
-    - `max_stages`: a step that needs more stages than this fails.
+    - `max_stages`: a step whose terms, but for a `SlowTerm`, need more stages fails.
     - `rtol`, `atol`: a stiff transient may leave `atol + rtol * abs(y)` in an entry,
         beyond what noise leaves. `rtol` is 0.01 unless given. `atol` is a number or a
         PyTree prefix of `y0`; without it, the scales come from the size of each leaf.

@@ -6,7 +6,7 @@ A step is a run of pieces, each one step of the method. Most steps are one piece
 
 import dataclasses
 import functools as ft
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -109,7 +109,7 @@ class Stepper(NamedTuple):
         least = self.least_damping(plan.damped, plan.share, plan.joined)
         return self.method._coefficients(plan.size, least)
 
-    def capacity(self, stages: int, damped: bool = False) -> Scalar:
+    def capacity(self, stages: Any, damped: bool = False) -> Scalar:
         """The largest h·ρ that so many stages allow a piece."""
         return self.method._capacity(stages, self.least_damping(damped))
 
@@ -194,7 +194,7 @@ class Step:
         solver may divide for a `SlowTerm`.
         """
         keeps = (at.pieces == 0) | (not self.options.damps)
-        return keeps if self.slow is None else keeps & self.slow.frozen
+        return keeps if self.slow is None else keeps & ~self.slow.stiff
 
     def piece(self, at: Progress, share: Scalar) -> Equation:
         whole = self.stepper.equation

@@ -110,7 +110,12 @@ def _examine(
     most = jnp.where(jnp.any(trial.growth.kick > 0), _PRODUCTS, _PLAIN)
     pair, products = _complex_pair(jacobian, y, error, travel, trial.found, most)
     p = jax.lax.complex(plan.share * pair.real, plan.share * pair.imag)
-    gain = stepper.method._log_gain(trial.coefficients, p) / plan.share
+    gain = stepper.method._log_gain(trial.coefficients, p)
+    if step.slow is not None:
+        # A frozen term takes Euler's step, and may hold any pair of about its own size.
+        holds = step.slow.frozen & (abs(p) < 2 * plan.share * step.slow.stiffness)
+        gain = jnp.where(holds, jnp.maximum(gain, jnp.log(abs(1 + p))), gain)
+    gain = gain / plan.share
     # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
     spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(pair.real, 0)
     spurious = jnp.where(pair.imag > 0, spurious, 0)

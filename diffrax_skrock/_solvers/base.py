@@ -45,6 +45,10 @@ class AbstractStabilizedSolver(
     _postprocesses: ClassVar[bool] = False
     # Whether its order survives a `SlowTerm` that is evaluated less often.
     _takes_slow_terms: ClassVar[bool] = False
+    # Whether stage control divides and damps a step for a transient.
+    _automatic: ClassVar[bool] = False
+    # Whether its own draws are keyed by counting steps, and not by their times.
+    _counts_steps: ClassVar[bool] = True
 
     def __check_init__(self):
         name, (least, most) = type(self).__name__, self._stage_range
@@ -55,16 +59,6 @@ class AbstractStabilizedSolver(
             raise ValueError(
                 f"`{name}` needs `stages` from {least} to {most}, got {self.stages}."
             )
-
-    @property
-    def _automatic(self) -> bool:
-        """Whether stage control divides and damps a step for a transient."""
-        return False
-
-    @property
-    def _counts_steps(self) -> bool:
-        """Whether its own draws are keyed by counting steps, and not by their times."""
-        return True
 
     @property
     def _stage_counts(self) -> range:

@@ -38,14 +38,11 @@ class SROCK2(AbstractStabilizedSolver, diffrax.AbstractItoSolver):
     _stage_range: ClassVar[tuple[int, int]] = (MIN_STAGES, MAX_STAGES)
     _uses_bridge: ClassVar[bool] = True
     _damps_noise: ClassVar[bool] = False
+    # Stage i contracts a stiff mode by about i⁻⁴.
+    _anchors: ClassVar[tuple[float, ...]] = (1 / 81, 1 / 27, 1 / 9, 1 / 3)
 
     def __init__(self, stages: int | StageController = StageController()):
         self.stages = check_stages(stages)
-
-    @property
-    def _anchors(self) -> tuple[float, ...]:
-        # Stage i contracts a stiff mode by about i⁻⁴.
-        return 1 / 81, 1 / 27, 1 / 9, 1 / 3
 
     def order(self, terms: PyTree[diffrax.AbstractTerm]) -> int:
         return 2

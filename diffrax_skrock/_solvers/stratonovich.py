@@ -40,13 +40,10 @@ class StratonovichSROCK(AbstractStabilizedSolver, diffrax.AbstractStratonovichSo
 
     _stage_range: ClassVar[tuple[int, int]] = (2, 10_000)
     _damps_noise: ClassVar[bool] = False
+    _anchors: ClassVar[tuple[float, ...]] = (1 / 4, 1 / 2, 3 / 4)
 
     def __init__(self, stages: int | StageController = StageController()):
         self.stages = check_stages(stages)
-
-    @property
-    def _anchors(self) -> tuple[float, ...]:
-        return 1 / 4, 1 / 2, 3 / 4
 
     def _coefficients(self, stages: Count, least: Scalar) -> Chebyshev:
         return best_chebyshev("stratonovich", stages, least.dtype)

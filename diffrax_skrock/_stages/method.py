@@ -75,11 +75,8 @@ class AbstractMethod(eqx.Module):
     _tapers: ClassVar[bool] = False
     # Whether the stages act on the noise. If not, it is added after them.
     _damps_noise: ClassVar[bool] = True
-
-    @property
-    def _anchors(self) -> tuple[float, ...]:
-        """The fractions of a sweep at which to keep a stage for its reversal."""
-        return ()
+    # The fractions of a sweep at which to keep a stage for its reversal.
+    _anchors: ClassVar[tuple[float, ...]] = ()
 
     def _kept_noise(self, stiffness: Scalar) -> ScalarLike:
         """How much of a step's noise stays in a mode of this h·ρ, at most."""

@@ -10,6 +10,7 @@ import jax.random as jr
 import lineax as lx
 import numpy as np
 import pytest
+import scipy.optimize
 from support import FINAL, STEPS, guarded, skrock_by_default, succeeded
 
 import diffrax_skrock as sk
@@ -104,6 +105,21 @@ class TestWhatItsRadiusDoesNotShow:
         else:
             assert courant**2 > 20 * spread
 
+    @hypothesis.settings(max_examples=25)
+    @hypothesis.given(
+        turn=powers(1.3, 2.3), decay=st.floats(0.3, 1), stiff=powers(1, 5)
+    )
+    @hypothesis.example(turn=100.0, decay=0.4, stiff=1e5)
+    @hypothesis.example(turn=20.0, decay=0.375, stiff=10.0)
+    def test_a_rotation_does_not_blow_up(self, cls, turn, decay, stiff):
+        # Freezing is Euler's method, which amplifies pairs that the stages would not.
+        slow, fast = np.zeros((16, 16)), np.diag([0, 0, *np.linspace(-stiff, -1, 14)])
+        slow[:2, :2] = turn * np.array([[-decay, 1], [-1, -decay]])
+        sol = _linear(sk.SlowTerm, cls(), slow, fast, np.ones(16))
+        assert succeeded(sol)
+        # It decays in truth. One that is barely amplified is seen only as it doubles.
+        assert np.abs(sol.ys).max() < 5
+
     @pytest.mark.parametrize("gain", [60.0, 200.0, 2000.0])
     def test_feedback_through_a_fast_variable(self, cls, gain):
         slow, fast = np.zeros((2, 16, 16))
@@ -120,6 +136,27 @@ def test_one_that_would_fail_frozen_joins_the_stages():
     solver = sk.SKROCK(stages=sk.StageController(max_pieces=4))
     sol = _linear(sk.SlowTerm, solver, slow, fast, 1.0 * (np.arange(16) < 2))
     assert succeeded(sol) and np.abs(sol.ys[-1]).max() < 1e-3
+
+
+@eqx.filter_jit
+def _driven(solver, friction, force, frequency):
+    def slow(t, y, args):
+        turning = force * jnp.cos(frequency * t + 2 * jnp.arange(3.0))
+        return turning - friction * jnp.tanh(100 * y)
+
+    terms = diffrax.MultiTerm(sk.SlowTerm(slow), diffrax.ODETerm(lambda t, y, _: 1 - y))
+    y0, options = jnp.array([1, 0.93, 0.86]), dict(saveat=STEPS, max_steps=COUNT)
+    return diffrax.diffeqsolve(terms, solver, 0, 2, DT, y0, **options)
+
+
+@pytest.mark.extended
+def test_in_one_that_reads_the_time_only_the_state_can_overshoot():
+    steep = _driven(sk.SKROCK(), *np.array([3.0, 0.0, 0.0]))
+    # Frozen, it would chatter about this root by a tenth.
+    root = scipy.optimize.brentq(lambda y: 1 - y - 3 * np.tanh(100 * y), 0, 1)
+    np.testing.assert_allclose(steep.ys[-10:], root, rtol=0.05)
+    turning = _driven(sk.SKROCK(), *np.array([0.0, 20.0, 40.0]))
+    assert turning.solver_state.num_slow_evals < 3 * COUNT
 
 
 def _cubic(t, y, args):
@@ -204,6 +241,21 @@ def test_a_very_stiff_one_joins_the_stages(stages):
     np.testing.assert_allclose(sol.ys[0], np.cos(1), atol=0.01)
     # Frozen in pieces, it would take 90,000 evaluations a step.
     assert sol.solver_state.num_slow_evals < 10 * (4500 if stages == 12 else 700)
+
+
+@pytest.mark.parametrize(
+    "stages, rate",
+    [
+        (sk.StageController(max_stages=3), 300),
+        (sk.StageController(max_stages=3), 1e5),
+        (3, 1e4),
+    ],
+    ids=["frozen", "joined", "integer"],
+)
+@pytest.mark.extended
+def test_a_stiff_one_is_solved_with_stages_too_few_for_a_whole_step(stages, rate):
+    sol = _relaxing(sk.SKROCK(stages=stages), float(rate))
+    np.testing.assert_allclose(sol.ys[0], np.cos(1), atol=0.01)
 
 
 def test_without_safeguards_it_never_joins_and_a_failure_names_it():
