@@ -95,10 +95,9 @@ class Comparison:
 
     @np.errstate(all="ignore")
     def __init__(self, candidate: Candidate, reference: Reference):
-        tolerance = reference.tolerance
-        self.candidate, self._tolerance = candidate, tolerance
-        found, truth = tolerance.judged(candidate.estimate), reference.estimate.value
-        scale = reference.scale
+        self.candidate, self._tolerance = candidate, reference.tolerance
+        found = self._tolerance.judged(candidate.estimate)
+        truth, scale = reference.estimate.value, reference.scale
         self.error = share(found.value - truth, scale)
         # Where the truth is its own scale, its noise is in the denominator too.
         ratio = np.where(scale == np.abs(truth), np.abs(share(found.value, scale)), 1)

@@ -97,9 +97,8 @@ def checked_problem(
 
 
 def _check_times(t0: ScalarLike, t1: ScalarLike, dt0: ScalarLike) -> None:
-    start = float(checks.finite("t0", t0))
-    end = float(checks.number("t1", t1, lambda t: t != start, "other than `t0`"))
-    span = end - start
+    t0 = float(checks.finite("t0", t0))
+    span = float(checks.number("t1", t1, lambda t: t != t0, "other than `t0`")) - t0
     fits = lambda dt: 0 < dt / span <= 1 or math.isclose(dt, span, rel_tol=1e-6)
     checks.number("dt0", dt0, fits, f"between 0 and `t1 - t0`, which is {span:g}")
 

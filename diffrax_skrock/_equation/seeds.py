@@ -33,17 +33,10 @@ def of_paths(noises: list[tuple[Part, Control]], t: Scalar) -> hashing.Seed:
 def of_step(noises: list[tuple[Part, Control]], t0: Scalar, h: Scalar) -> hashing.Seed:
     """Tells steps apart too, by their time. Released values depend on every bit."""
     unkeyed = lambda part, w: map(_single, jax.tree.leaves(w))
-    return _digest([_step_words(t0, h), *_words(noises, unkeyed)])
-
-
-def of_time(t0: Scalar, h: Scalar) -> hashing.Seed:
-    return _digest([_step_words(t0, h)])
-
-
-def _step_words(t0: Scalar, h: Scalar) -> Array:
     # In single precision, so that the time's last bits do not count. The number of the
     # step tells apart the times that then coincide.
-    return _single(jnp.stack([t0, jnp.round(t0 * tree.reciprocal(h)) % 2**20]))
+    time = _single(jnp.stack([t0, jnp.round(t0 * tree.reciprocal(h)) % 2**20]))
+    return _digest([time, *_words(noises, unkeyed)])
 
 
 def _words(noises: list[tuple[Part, Control]], unkeyed: Callable) -> Iterator[Array]:

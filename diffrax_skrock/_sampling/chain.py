@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jax.tree_util as jtu
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -33,6 +34,14 @@ class ChainState(eqx.Module):
     stiffness: Scalar
     solver_state: SolverState
     moments: Moments
+
+    @property
+    def balanced(self) -> Flag:
+        return jnp.signbit(self.stiffness)
+
+    @property
+    def peak(self) -> Scalar:
+        return jnp.abs(self.stiffness)
 
 
 class Chain(eqx.Module):

@@ -124,7 +124,7 @@ class Kernel(eqx.Module):
 
     def _solver(self, chain: ChainState) -> tuple[AbstractStabilizedSolver, Scalar]:
         """The method, and the least h·ρ to choose its stages for."""
-        floor = jnp.abs(chain.stiffness)
+        floor = chain.peak
         if self.postprocessor is None:
             return BalancedSKROCK(self.stages, taper=None), floor
         curved = jnp.array(self.postprocessor == "constant")
@@ -181,13 +181,13 @@ class Kernel(eqx.Module):
         record, floor = watched_step(step, self.target)
         end = play(stepper, start, record)
         # The first failure is the cause, so the state stays as that step left it.
-        new, before = map_vectors(split, record.state), jnp.abs(chain.stiffness)
+        new = map_vectors(split, record.state)
         new = tree.where(old.failure == FAILURES.none, new, old)
         # An s that follows the state is itself a bias, so it follows the recent peak.
         now = self.dt * new.spectral_radius
-        planned = jnp.maximum(record.stiffness, before)
+        planned = jnp.maximum(record.stiffness, chain.peak)
         now = jax.lax.stop_gradient(self._anticipated(step, now, planned))
-        peak = jnp.maximum(jnp.maximum(now, floor), _FORGETTING * before)
+        peak = jnp.maximum(jnp.maximum(now, floor), _FORGETTING * chain.peak)
         peak = jnp.where(new.failure == FAILURES.none, peak, 0)
         steps, peak = chain.num_steps + 1, self._signed(peak)
         chain = ChainState(split(end.y), steps, peak, new, chain.moments)

@@ -112,7 +112,7 @@ def sample(
     # A chain goes on with the kernel that made it, which may be known only at run time.
     earlier = dataclasses.replace(kernel, postprocessor="polynomial")
     with jax.ensure_compile_time_eval():
-        balanced = jnp.signbit(y0.stiffness)
+        balanced = y0.balanced
     if not checks.is_traced(balanced):
         return run(kernel if balanced else earlier)
     blank = tree.zeros_like(eqx.filter_eval_shape(lambda: run(kernel)))

@@ -22,7 +22,8 @@ class Score(eqx.Module):
     fn: Callable[[Y], Y]
 
     def __check_init__(self):
-        checks.function("fn", self.fn, "of one PyTree")
+        message = f"`Score` takes a function, got a `{type(self.fn).__name__}`."
+        checks.require(self.fn, callable(self.fn), message)
 
 
 Target = Callable[[Y], ScalarLike] | Score

@@ -202,7 +202,7 @@ class Task:
         solver._check_terms(Terms(terms, t0))
         # Solves that start at different times on one path must not share their draws.
         with jax.numpy_dtype_promotion("standard"):
-            origin = seeds.of_time(*tree.stop_gradient((1.0 * t0, 1.0 * (t1 - t0))))
+            origin = seeds.of_step([], *tree.stop_gradient((1.0 * t0, 1.0 * (t1 - t0))))
         counter = jnp.where(state.stages == 0, origin, memory.counter)
         state = dataclasses.replace(state, _memory=memory.with_counter(counter))
         equation = equation_over(
