@@ -39,8 +39,7 @@ class Choice(NamedTuple):
 def choose(step: Step, carry: Carry) -> Choice:
     stepper, options, at = step.stepper, step.options, carry.at
     stiffness, invalid = planned(step, carry)
-    demands = lambda at: merged(x.demand(step, at, stiffness) for x in carry.safeguards)
-    demand = demands(at)
+    demand = merged(guard.demand(step, at, stiffness) for guard in carry.safeguards)
     stiffness = jnp.maximum(stiffness, demand.stiffness)
     longest = jnp.minimum(carry.longest, demand.longest)
 
@@ -87,9 +86,7 @@ def choose(step: Step, carry: Carry) -> Choice:
     size = stepper.method._size(wanted, least, guess, among, closes)
     plan = Plan(share, damped, size, joined)
     if slow is not None:
-        # A safeguard that goes on dividing may do so because of this term: refresh it.
-        demanded = demands(at._replace(pieces=at.pieces + 1)).longest < 1
-        due = slow.due | (slow.frozen & (demanded | closes))
+        due = slow.due | (slow.frozen & (demand.refreshes | closes))
         plan = plan._replace(evaluates=runs & (due | carry.empty))
     made_from = stiffness, demand.stiffness, longest, beyond
     return Choice(plan, *made_from, refusal, runs, waits)

@@ -46,8 +46,7 @@ class Slow(NamedTuple):
     # had one of its own. Only at an `age` of 0 is there a `value` to freeze.
     joined: Flag
     age: Count
-    # Whether every piece of this step is to evaluate it, since it has been stiff or a
-    # piece would have failed.
+    # Whether every piece of this step is to evaluate it, since an earlier one had to.
     eager: Flag
     # How many pieces in a row have overshot. After `TOO_MANY` it joins for good.
     overshoots: Count

@@ -252,7 +252,7 @@ def carried(
         direction=tree.where(keeps, direction, old.direction),
         joined=~how.frozen,
         age=jnp.where(onward, 0, old.age + jnp.where(redone | how.frozen, 0, cost)),
-        eager=old.eager | carry.needs_reserve | (how.stiff & ~carry.empty),
+        eager=old.eager | carry.needs_reserve | ((how.stiff | onward) & ~carry.empty),
         overshoots=jnp.where(keeps, found.overshoots, old.overshoots),
         num_evals=old.num_evals + estimate.cost + cost,
     )

@@ -84,7 +84,7 @@ def first_failure(*causes: tuple[Flag | bool, FAILURES]) -> FAILURES:
     return out
 
 
-_LEVEL_BITS, _AGE_BITS, _COUNTDOWN_BITS = 3, 17, 7
+_LEVEL_BITS, _AGE_BITS, _COUNTDOWN_BITS = 3, 16, 7
 
 
 class Kept(NamedTuple):
@@ -94,6 +94,8 @@ class Kept(NamedTuple):
     level: Count
     # The steps over which the present growth has built up.
     age: Count
+    # Whether those eigenvalues are owed to a `SlowTerm`.
+    is_slow: Flag
     # The steps for which a peak of ρ is still planned for.
     hold: Count
     # The steps for which chatter at a kink is still accepted.
@@ -110,14 +112,15 @@ class Memory(eqx.Module):
     direction: Y | None
     _level_and_counter: Count
     reference: Reference
-    # If negative, its low bits are the age and the two countdowns. Else it is the age.
+    # If negative, its low bits are the rest of `Kept`. Else it is the age.
     _ages: Count
 
     @staticmethod
     def of(direction: Y, reference: Reference, counter: Seed, kept: Kept) -> "Memory":
-        countdowns = (kept.hold << _COUNTDOWN_BITS | kept.chatter) << _AGE_BITS
-        packed = countdowns | jnp.minimum(kept.age, 2**_AGE_BITS - 1) | -(2**31)
-        ages = jnp.where(countdowns > 0, packed, kept.age)
+        rest = (kept.hold << _COUNTDOWN_BITS | kept.chatter) << 1
+        rest = (rest | kept.is_slow.astype(rest.dtype)) << _AGE_BITS
+        packed = rest | jnp.minimum(kept.age, 2**_AGE_BITS - 1) | -(2**31)
+        ages = jnp.where(rest > 0, packed, kept.age)
         word = (counter << _LEVEL_BITS).astype(jnp.int32) | kept.level
         return Memory(direction, word, reference, ages)
 
@@ -132,14 +135,14 @@ class Memory(eqx.Module):
 
     @property
     def kept(self) -> Kept:
-        packed = self._ages < 0
-        bits = lambda shift, width: (self._ages >> shift) & (2**width - 1)
-        countdown = lambda shift: jnp.where(packed, bits(shift, _COUNTDOWN_BITS), 0)
+        rest = jnp.where(self._ages < 0, self._ages >> _AGE_BITS, 0)
+        low = lambda word, width: word & (2**width - 1)
         return Kept(
-            level=self._level_and_counter & (2**_LEVEL_BITS - 1),
-            age=jnp.where(packed, bits(0, _AGE_BITS), self._ages),
-            hold=countdown(_AGE_BITS + _COUNTDOWN_BITS),
-            chatter=countdown(_AGE_BITS),
+            level=low(self._level_and_counter, _LEVEL_BITS),
+            age=jnp.where(self._ages < 0, low(self._ages, _AGE_BITS), self._ages),
+            is_slow=low(rest, 1) > 0,
+            hold=low(rest >> 1 + _COUNTDOWN_BITS, _COUNTDOWN_BITS),
+            chatter=low(rest >> 1, _COUNTDOWN_BITS),
         )
 
 

@@ -166,6 +166,8 @@ class Verdict(NamedTuple):
     # For the next try: the least h·ρ to plan for, and the largest share of the step.
     stiffness: ScalarLike = 0
     longest: ScalarLike = 1
+    # Whether a frozen `SlowTerm` must be evaluated anew for every piece.
+    refreshes: Flag | bool = False
     # If the piece is not redone: why the solve fails, or else whether to count the step
     # in `Statistics.num_unresolved`.
     failure: FAILURES = FAILURES.none
@@ -189,6 +191,7 @@ def merged(verdicts: Iterable[Verdict]) -> Verdict:
             rejects=a.rejects | b.rejects,
             stiffness=larger(a.stiffness, b.stiffness),
             longest=jnp.minimum(a.longest, b.longest),
+            refreshes=a.refreshes | b.refreshes,
             failure=FAILURES.where(a.failure == FAILURES.none, b.failure, a.failure),
             unresolved=a.unresolved | b.unresolved,
             cost=a.cost + b.cost,
@@ -218,7 +221,7 @@ class AbstractSafeguard(eqx.Module):
         return cls()
 
     def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
-        """The `stiffness` and the `longest` that it asks for before a piece."""
+        """What it asks of the next piece. It cannot reject one here."""
         return Verdict()
 
     @abc.abstractmethod

@@ -46,6 +46,8 @@ class Oscillation(AbstractSafeguard):
     age: Count
     # The spurious log growth of this step's pieces at the top level.
     growth: Scalar
+    # Whether the pair is owed to a `SlowTerm`, which then needs a new value each piece.
+    is_slow: Flag
 
     reads_error: ClassVar[bool] = True
 
@@ -56,7 +58,7 @@ class Oscillation(AbstractSafeguard):
 
     @classmethod
     def init(cls, step: Step, kept: Kept) -> Self:
-        return cls(kept.level, kept.age, step.stepper.zero)
+        return cls(kept.level, kept.age, step.stepper.zero, kept.is_slow)
 
     @property
     def longest(self) -> Scalar:
@@ -64,7 +66,7 @@ class Oscillation(AbstractSafeguard):
         return (most >> self.level).astype(self.growth.dtype) * (1 / most)
 
     def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
-        return Verdict(longest=self.longest)
+        return Verdict(longest=self.longest, refreshes=self.is_slow)
 
     def judge(self, trial: Trial) -> tuple[Verdict, "Oscillation"]:
         growth = trial.growth
@@ -90,19 +92,17 @@ class Oscillation(AbstractSafeguard):
         return verdict, dataclasses.replace(new, age=age)
 
     def keep(self, kept: Kept) -> Kept:
-        return kept._replace(level=self.level, age=self.age + 1)
+        return kept._replace(level=self.level, age=self.age + 1, is_slow=self.is_slow)
 
 
 def _examine(
     trial: Trial, old: Oscillation, errs: Flag
 ) -> tuple[Oscillation, Flag, Count, Count]:
     """Looks for a pair. Also returns whether no level cures it, and the two costs."""
-    step, plan, out, age = trial.step, trial.plan, trial.outcome, old.age
+    step, plan, age = trial.step, trial.plan, old.age
     (time, y), stepper = trial.site, step.stepper
-    drift, thaws = _suspected(trial, old.level)
+    drift, error, thaws = _suspected(trial, old.is_slow)
     jacobian = step.jacobian(time, drift)
-    error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
-    error = error if trial.lag is None else tree.larger(error, trial.lag)
     # In units of the error, so that no square overflows.
     size, vectors = jnp.max(trial.growth.error), (error, trial.travel)
     error, travel = jax.tree.map(lambda x: x / size.astype(x.dtype), vectors)
@@ -112,9 +112,10 @@ def _examine(
     p = jax.lax.complex(plan.share * pair.real, plan.share * pair.imag)
     gain = stepper.method._log_gain(trial.coefficients, p)
     if step.slow is not None:
-        # A frozen term takes Euler's step, and may hold any pair of about its own size.
-        holds = step.slow.frozen & (abs(p) < 2 * plan.share * step.slow.stiffness)
-        gain = jnp.where(holds, jnp.maximum(gain, jnp.log(abs(1 + p))), gain)
+        # A frozen term takes Euler's step, for as much of the pair as its ρ allows.
+        part = jnp.fmin(plan.share * step.slow.stiffness / abs(p), 1)
+        part = jnp.where(thaws, part, 0)
+        gain = jnp.fmax(gain, (1 - part) * gain + part * jnp.log(abs(1 + p)))
     gain = gain / plan.share
     # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
     spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(pair.real, 0)
@@ -131,7 +132,7 @@ def _examine(
     lasts = likely & (old.level >= _top(step)) & (spurious > 0)
     now = jnp.where(lasts, old.growth + spurious * plan.share, 0)
     earlier = jnp.where(age > 1, spurious * (age - 1).astype(gain.dtype), 0)
-    new = Oscillation(level, jnp.where(restarts, 1, age), now)
+    new = Oscillation(level, jnp.where(restarts, 1, age), now, thaws & (level > 0))
     # A step that has run out of pieces may blow up before the top level is reached.
     sudden = likely & grown & (trial.at.pieces > 0) & (spurious * plan.share > _SEVERE)
     incurable = sudden | (lasts & (now + earlier > _SEVERE))
@@ -139,14 +140,19 @@ def _examine(
     return new, incurable, cost, jnp.where(thaws, cost, 0)
 
 
-def _suspected(trial: Trial, level: Count) -> tuple[Drift, Flag | bool]:
-    """The drift, and whether it has a frozen `SlowTerm`, which may hold the pair."""
-    drift = trial.step.stepper.equation.drift
-    if not isinstance(drift, Split) or drift.joined is None:
-        return drift, False
-    lags = jnp.any(2 * trial.layout.peaks(trial.lag)[0] > trial.growth.error)
-    thaws = lags | (level > 0) | ~trial.outcome.sharp
-    return dataclasses.replace(drift, joined=thaws | drift.joined), thaws
+def _suspected(trial: Trial, is_slow: Flag) -> tuple[Drift, Y, Flag]:
+    """The drift and the error to examine, and whether those include a `SlowTerm`."""
+    drift, slow, out = trial.step.stepper.equation.drift, trial.step.slow, trial.outcome
+    error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
+    if slow is None or not isinstance(drift, Split):
+        return drift, error, is_slow
+    # It is a suspect if its error rivals that of all the pieces since it was frozen.
+    lag, own = trial.layout.peaks(trial.lag, error)
+    pieces = jnp.where(slow.due, 1, trial.at.pieces + 1).astype(own.dtype)
+    thaws = slow.frozen & (is_slow | jnp.any(2 * lag > pieces * own))
+    drift = dataclasses.replace(drift, joined=thaws | ~slow.frozen)
+    # Its error shows the pair without the noise of the stiff modes.
+    return drift, tree.where(thaws, trial.lag, error), thaws
 
 
 def _level(
@@ -157,8 +163,8 @@ def _level(
     If the solution has `grown`, that makes up for doubt about the pair.
     """
     level, age, top = old.level, old.age.astype(spurious.dtype), _top(trial.step)
-    # A tapered piece is two substeps or more.
-    substeps = HALVES if trial.step.stepper.method._tapers else 1
+    # A tapered piece is two substeps or more, except for a frozen term.
+    substeps = jnp.where(trial.step.stepper.method._tapers & ~old.is_slow, HALVES, 1.0)
     pieces = pair.imag**2 / (jnp.abs(pair.real) + _NOTABLE / age) / substeps
     pieces = jnp.clip(pieces, 1, (1 << top).astype(pieces.dtype))
     needed = jnp.ceil(jnp.log2(pieces)).astype(jnp.int32)
