@@ -1,6 +1,7 @@
 """Any choice of safeguards works with any solver, and the others are not traced."""
 
 import itertools
+import sys
 
 import diffrax
 import equinox as eqx
@@ -23,13 +24,15 @@ def terms():
     return sk.SDETerm(drift, lambda t, y, args: 0.1 * y[0] * jnp.ones(2), path)
 
 
-def traced_files(jaxpr):
-    for eqn in jaxpr.eqns:
-        if eqn.source_info.traceback is not None:
-            yield from (frame.file_name for frame in eqn.source_info.traceback.frames)
-        for param in jax.tree.leaves(eqn.params):
-            if hasattr(inner := getattr(param, "jaxpr", param), "eqns"):
-                yield from traced_files(inner)
+def files_that_run(fn):
+    """A jaxpr's tracebacks would not do: JAX reuses traces from earlier tests."""
+    files, previous = set(), sys.getprofile()
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    try:
+        fn()
+    finally:
+        sys.setprofile(previous)
+    return " ".join(files)
 
 
 @pytest.mark.parametrize("names", SUBSETS, ids=str)
@@ -40,7 +43,7 @@ def test_only_the_chosen_are_traced_and_no_leaf_is_added(names):
     assert eqx.tree_equal(state, usual)
     assert jax.tree.leaves(solver) == jax.tree.leaves(sk.SKROCK())
     step = lambda y: solver.step(terms(), 0.0, 0.02, y, None, state, False)[0]
-    files = " ".join(set(traced_files(jax.make_jaxpr(step)(Y0).jaxpr)))
+    files = files_that_run(lambda: jax.make_jaxpr(step)(Y0))
     assert tuple(x for x in SAFEGUARDS if f"_safeguards/{x}" in files) == names
 
 
