@@ -13,11 +13,7 @@ from ._autodiff.taped_loop import TapedLoop
 from ._base import checks, tree
 from ._base.tracing import Closed
 from ._control.step import Record
-from ._solvers.base import (
-    AbstractWrapper,
-    Task,
-    is_stabilized,
-)
+from ._solvers.base import AbstractWrapper, Task, is_stabilized
 from ._solvers.failure import caller
 
 

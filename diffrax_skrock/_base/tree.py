@@ -2,7 +2,7 @@
 
 import functools as ft
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -188,10 +188,6 @@ def finite_part(tree: Y) -> Y:
 def all_finite(tree: Y) -> Flag:
     flags = [jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree)]
     return ft.reduce(jnp.logical_and, flags, jnp.array(True))
-
-
-def any_of(flags: Iterable[Flag]) -> Flag:
-    return ft.reduce(jnp.logical_or, flags)
 
 
 def computed_once(flag: Flag) -> Flag:

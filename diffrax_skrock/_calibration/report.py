@@ -131,11 +131,9 @@ class Calibration:
                 ring = dict(markersize=14, fillstyle="none", label=f"dt = {self.dt:g}")
                 ax.plot(*_point(trial)[:2], "ko", **ring)  # pyright: ignore
         ax.axhline(self.rtol, color="k", linestyle=":", label="rtol")
-        ax.set_xscale("log")
         # Linear below `rtol`, where a bar may reach zero.
         ax.set_yscale("symlog", linthresh=self.rtol)
-        ax.set_ylim(bottom=0)
-        ax.set_xlabel("Evaluations a path")
+        ax.set(xscale="log", xlabel="Evaluations a path", ylim=(0, None))
         ax.set_ylabel(f"Worst error of a {' or a '.join(self._kinds)}")
         ax.legend()
         return ax
@@ -159,8 +157,7 @@ def _point(trial: Trial) -> tuple[float, float, float]:
 class _Source(str):
     """Text that a container prints without quotes."""
 
-    def __repr__(self) -> str:
-        return str(self)
+    __repr__ = str.__str__
 
 
 def label(x: Any, where: str) -> str:

@@ -180,16 +180,12 @@ class Verdict(NamedTuple):
 def merged(verdicts: Iterable[Verdict]) -> Verdict:
     """Every objection stands, and the first failure is the cause."""
 
-    def larger(a: ScalarLike, b: ScalarLike) -> ScalarLike:
-        # The default of 0 is not traced.
-        if isinstance(a, int):
-            return b
-        return a if isinstance(b, int) else jnp.maximum(a, b)
-
     def both(a: Verdict, b: Verdict) -> Verdict:
+        # The default of 0 is not traced.
+        least = [x.stiffness for x in (a, b) if not isinstance(x.stiffness, int)]
         return Verdict(
             rejects=a.rejects | b.rejects,
-            stiffness=larger(a.stiffness, b.stiffness),
+            stiffness=ft.reduce(jnp.maximum, least or [0]),
             longest=jnp.minimum(a.longest, b.longest),
             refreshes=a.refreshes | b.refreshes,
             failure=FAILURES.where(a.failure == FAILURES.none, b.failure, a.failure),

@@ -47,7 +47,7 @@ class Oscillation(AbstractSafeguard):
     # The spurious log growth of this step's pieces at the top level.
     growth: Scalar
     # Whether the pair is owed to a `SlowTerm`, which then needs a new value each piece.
-    is_slow: Flag
+    is_slow: Flag | None
 
     reads_error: ClassVar[bool] = True
 
@@ -58,7 +58,8 @@ class Oscillation(AbstractSafeguard):
 
     @classmethod
     def init(cls, step: Step, kept: Kept) -> Self:
-        return cls(kept.level, kept.age, step.stepper.zero, kept.is_slow)
+        is_slow = None if step.stepper.equation.slow is None else kept.is_slow
+        return cls(kept.level, kept.age, step.stepper.zero, is_slow)
 
     @property
     def longest(self) -> Scalar:
@@ -66,7 +67,8 @@ class Oscillation(AbstractSafeguard):
         return (most >> self.level).astype(self.growth.dtype) * (1 / most)
 
     def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
-        return Verdict(longest=self.longest, refreshes=self.is_slow)
+        refreshes = self.is_slow is not None and self.is_slow
+        return Verdict(longest=self.longest, refreshes=refreshes)
 
     def judge(self, trial: Trial) -> tuple[Verdict, "Oscillation"]:
         growth = trial.growth
@@ -76,29 +78,31 @@ class Oscillation(AbstractSafeguard):
         watches = (trial.tries == 0) & (self.level > 0)
         wanted = trial.passed & (grows | swells | watches)
         examine = lambda: _examine(trial, self, grows | watches)
-        nothing = self, jnp.array(False), jnp.int32(0), jnp.int32(0)
-        new, incurable, cost, slow_cost = tree.when(wanted, examine, nothing)
+        nothing = self, jnp.array(False), jnp.int32(0)
+        new, incurable, cost = tree.when(wanted, examine, nothing)
         cures = new.level > self.level
         verdict = Verdict(
             rejects=cures,
             longest=jnp.where(cures, new.longest, 1),
             failure=first_failure((grows & incurable, FAILURES.oscillatory)),
             cost=cost,
-            slow_cost=slow_cost,
+            slow_cost=0 if new.is_slow is None else jnp.where(new.is_slow, cost, 0),
         )
         doubled = trial.passed & jnp.any(growth.either_doubled) & (new.level == 0)
         # `keep` counts the step that this piece ends.
         age = jnp.where(doubled, (~trial.ends_step).astype(jnp.int32), new.age)
-        return verdict, dataclasses.replace(new, age=age)
+        is_slow = None if new.is_slow is None else new.is_slow & (new.level > 0)
+        return verdict, Oscillation(new.level, age, new.growth, is_slow)
 
     def keep(self, kept: Kept) -> Kept:
-        return kept._replace(level=self.level, age=self.age + 1, is_slow=self.is_slow)
+        is_slow = kept.is_slow if self.is_slow is None else self.is_slow
+        return kept._replace(level=self.level, age=self.age + 1, is_slow=is_slow)
 
 
 def _examine(
     trial: Trial, old: Oscillation, errs: Flag
-) -> tuple[Oscillation, Flag, Count, Count]:
-    """Looks for a pair. Also returns whether no level cures it, and the two costs."""
+) -> tuple[Oscillation, Flag, Count]:
+    """Looks for a pair. Also returns whether no level cures it, and the cost."""
     step, plan, age = trial.step, trial.plan, old.age
     (time, y), stepper = trial.site, step.stepper
     drift, error, thaws = _suspected(trial, old.is_slow)
@@ -111,11 +115,11 @@ def _examine(
     pair, products = _complex_pair(jacobian, y, error, travel, trial.found, most)
     p = jax.lax.complex(plan.share * pair.real, plan.share * pair.imag)
     gain = stepper.method._log_gain(trial.coefficients, p)
-    if step.slow is not None:
+    if step.slow is not None and thaws is not None:
         # A frozen term takes Euler's step, for as much of the pair as its ρ allows.
-        part = jnp.fmin(plan.share * step.slow.stiffness / abs(p), 1)
-        part = jnp.where(thaws, part, 0)
-        gain = jnp.fmax(gain, (1 - part) * gain + part * jnp.log(abs(1 + p)))
+        part = jnp.minimum(step.slow.stiffness / jnp.hypot(pair.real, pair.imag), 1)
+        excess = jnp.maximum(jnp.log(abs(1 + p)) - gain, 0)
+        gain = gain + jnp.where(thaws, part * excess, 0)
     gain = gain / plan.share
     # The true flow has log growth Re(hλ). Allow twice that, for accuracy's sake.
     spurious = jnp.nan_to_num(gain, nan=jnp.inf) - 2 * jnp.maximum(pair.real, 0)
@@ -132,20 +136,19 @@ def _examine(
     lasts = likely & (old.level >= _top(step)) & (spurious > 0)
     now = jnp.where(lasts, old.growth + spurious * plan.share, 0)
     earlier = jnp.where(age > 1, spurious * (age - 1).astype(gain.dtype), 0)
-    new = Oscillation(level, jnp.where(restarts, 1, age), now, thaws & (level > 0))
+    new = Oscillation(level, jnp.where(restarts, 1, age), now, thaws)
     # A step that has run out of pieces may blow up before the top level is reached.
     sudden = likely & grown & (trial.at.pieces > 0) & (spurious * plan.share > _SEVERE)
     incurable = sudden | (lasts & (now + earlier > _SEVERE))
-    cost = products * jacobian.cost
-    return new, incurable, cost, jnp.where(thaws, cost, 0)
+    return new, incurable, products * jacobian.cost
 
 
-def _suspected(trial: Trial, is_slow: Flag) -> tuple[Drift, Y, Flag]:
+def _suspected(trial: Trial, is_slow: Flag | None) -> tuple[Drift, Y, Flag | None]:
     """The drift and the error to examine, and whether those include a `SlowTerm`."""
     drift, slow, out = trial.step.stepper.equation.drift, trial.step.slow, trial.outcome
     error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
-    if slow is None or not isinstance(drift, Split):
-        return drift, error, is_slow
+    if slow is None or is_slow is None or not isinstance(drift, Split):
+        return drift, error, None
     # It is a suspect if its error rivals that of all the pieces since it was frozen.
     lag, own = trial.layout.peaks(trial.lag, error)
     pieces = jnp.where(slow.due, 1, trial.at.pieces + 1).astype(own.dtype)
@@ -164,7 +167,8 @@ def _level(
     """
     level, age, top = old.level, old.age.astype(spurious.dtype), _top(trial.step)
     # A tapered piece is two substeps or more, except for a frozen term.
-    substeps = jnp.where(trial.step.stepper.method._tapers & ~old.is_slow, HALVES, 1.0)
+    halves = trial.step.stepper.method._tapers and (old.is_slow is None or ~old.is_slow)
+    substeps = jnp.where(halves, HALVES, 1.0)
     pieces = pair.imag**2 / (jnp.abs(pair.real) + _NOTABLE / age) / substeps
     pieces = jnp.clip(pieces, 1, (1 << top).astype(pieces.dtype))
     needed = jnp.ceil(jnp.log2(pieces)).astype(jnp.int32)

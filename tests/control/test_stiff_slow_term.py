@@ -120,6 +120,19 @@ class TestWhatItsRadiusDoesNotShow:
         # It decays in truth. One that is barely amplified is seen only as it doubles.
         assert np.abs(sol.ys).max() < 5
 
+    @hypothesis.settings(max_examples=25)
+    @hypothesis.given(
+        turn=powers(0.8, 1.7), decay=st.floats(0.05, 0.5), rate=st.floats(0, 15)
+    )
+    @hypothesis.example(turn=20.0, decay=0.1, rate=14.0)
+    @hypothesis.example(turn=10.0, decay=0.0, rate=7.0)
+    def test_a_pair_of_the_other_terms_costs_it_little(self, cls, turn, decay, rate):
+        slow, fast = np.zeros((16, 16)), np.diag([0, 0, *np.linspace(-1, -1e3, 14)])
+        slow[-1, -1], fast[:2, :2] = -rate, turn * np.array([[-decay, 1], [-1, -decay]])
+        sol = _linear(sk.SlowTerm, cls(), slow, fast, np.ones(16))
+        assert succeeded(sol) and np.abs(sol.ys).max() < 3
+        assert sol.solver_state.num_slow_evals < 4 * COUNT
+
     @pytest.mark.parametrize("gain", [60.0, 200.0, 2000.0])
     def test_feedback_through_a_fast_variable(self, cls, gain):
         slow, fast = np.zeros((2, 16, 16))
@@ -127,6 +140,27 @@ class TestWhatItsRadiusDoesNotShow:
         sol = _linear(sk.SlowTerm, cls(), slow, fast, 1.0 * (np.arange(16) < 2))
         assert succeeded(sol)
         assert np.abs(sol.ys).max() < 1.5 and np.abs(sol.ys[-1]).max() < 1e-3
+
+
+@eqx.filter_jit
+def _noisy(solver, slow, fast):
+    path = sk.GridBrownianPath(0, 10, DT, (8,), jr.key(0))
+    noise = lambda t, y, args: lx.DiagonalLinearOperator(jnp.full(8, 0.1))
+    terms = diffrax.MultiTerm(
+        sk.SlowTerm(lambda t, y, args: slow @ y),
+        sk.SDETerm(lambda t, y, args: fast @ y, noise, path),
+    )
+    options = dict(saveat=STEPS, max_steps=5 * COUNT)
+    return diffrax.diffeqsolve(terms, solver, 0, 10, DT, jnp.ones(8), **options).ys
+
+
+@pytest.mark.parametrize("cls", [sk.SKROCK, sk.BalancedSKROCK])
+@pytest.mark.parametrize("part", [0.3, 0.6, 1.0])
+@pytest.mark.extended
+def test_a_pair_that_it_shares_beside_noisy_stiff_modes_does_not_blow_up(cls, part):
+    pair, stiff = np.zeros((8, 8)), np.diag([0, 0, *np.linspace(-1, -2e3, 6)])
+    pair[:2, :2] = 30 * np.array([[-0.07, 1], [-1, -0.07]])
+    assert np.abs(_noisy(cls(), part * pair, (1 - part) * pair + stiff)).max() < 5
 
 
 @pytest.mark.extended
@@ -157,6 +191,17 @@ def test_in_one_that_reads_the_time_only_the_state_can_overshoot():
     np.testing.assert_allclose(steep.ys[-10:], root, rtol=0.05)
     turning = _driven(sk.SKROCK(), *np.array([0.0, 20.0, 40.0]))
     assert turning.solver_state.num_slow_evals < 3 * COUNT
+
+
+@pytest.mark.extended
+def test_a_saturating_drift_follows_an_input_that_is_new_at_every_step():
+    inputs = np.random.default_rng(0).uniform(-100, 100, COUNT + 1)
+    held = lambda t, y, args: jnp.asarray(inputs)[jnp.floor(t / DT + 1e-6).astype(int)]
+    fast = diffrax.ODETerm(lambda t, y, args: -200 * jnp.tanh(25 * y))
+    terms = diffrax.MultiTerm(sk.SlowTerm(held), fast)
+    options = dict(saveat=STEPS, max_steps=COUNT)
+    sol = diffrax.diffeqsolve(terms, sk.SKROCK(), 0, 2, DT, 0.0, **options)
+    np.testing.assert_allclose(sol.ys, np.arctanh(inputs[:-1] / 200) / 25, atol=2e-4)
 
 
 def _cubic(t, y, args):

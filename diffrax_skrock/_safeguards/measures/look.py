@@ -5,6 +5,7 @@ that is done only when a test calls for it, and once for all the tests.
 """
 
 import abc
+import functools as ft
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -63,7 +64,7 @@ class _Probes(NamedTuple):
 def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
     tests = [x for x in trial.safeguards if isinstance(x, AbstractErrorTest)]
     raised, otherwise = zip(*(test.screen(trial) for test in tests))
-    wanted, random = tree.any_of(raised), trial.equation.is_random
+    wanted, random = ft.reduce(jnp.logical_or, raised), trial.equation.is_random
     direct = trial.measure(noise.direct)
 
     # The first evaluation is at the start, and each other where noise might move that.
@@ -79,7 +80,7 @@ def _look(trial: Trial) -> dict[type, tuple[PyTree, Count | int]]:
         entries = (test.excess(trial, at_start, allowance) for test in tests)
         excesses = [Excess(x, tree.peak(x)) for x in entries]
         exceed = (x.largest > test.limit(trial) for x, test in zip(excesses, tests))
-        pending = tree.any_of(map(jnp.logical_and, raised, exceed))
+        pending = ft.reduce(jnp.logical_or, map(jnp.logical_and, raised, exceed))
         pending = pending & (old.cost < _MAX_PROBES) & random
         return _Probes(old.cost + 1, pending, at_start, allowance, passed, excesses)
 
