@@ -46,8 +46,8 @@ class Oscillation(AbstractSafeguard):
     age: Count
     # The spurious log growth of this step's pieces at the top level.
     growth: Scalar
-    # Whether the pair is owed to a `SlowTerm`, which then needs a new value each piece.
-    is_slow: Flag | None
+    # Whether the last look included a `SlowTerm`. `None` if there is none.
+    thawed: Flag | None
 
     reads_error: ClassVar[bool] = True
 
@@ -58,8 +58,12 @@ class Oscillation(AbstractSafeguard):
 
     @classmethod
     def init(cls, step: Step, kept: Kept) -> Self:
-        is_slow = None if step.stepper.equation.slow is None else kept.is_slow
-        return cls(kept.level, kept.age, step.stepper.zero, is_slow)
+        thawed = None if step.stepper.equation.slow is None else kept.is_slow
+        return cls(kept.level, kept.age, step.stepper.zero, thawed)
+
+    @property
+    def is_slow(self) -> Flag:
+        return jnp.asarray(self.thawed is not None and self.thawed & (self.level > 0))
 
     @property
     def longest(self) -> Scalar:
@@ -67,8 +71,7 @@ class Oscillation(AbstractSafeguard):
         return (most >> self.level).astype(self.growth.dtype) * (1 / most)
 
     def demand(self, step: Step, at: Progress, stiffness: Scalar) -> Verdict:
-        refreshes = self.is_slow is not None and self.is_slow
-        return Verdict(longest=self.longest, refreshes=refreshes)
+        return Verdict(longest=self.longest, refreshes=self.is_slow)
 
     def judge(self, trial: Trial) -> tuple[Verdict, "Oscillation"]:
         growth = trial.growth
@@ -86,17 +89,15 @@ class Oscillation(AbstractSafeguard):
             longest=jnp.where(cures, new.longest, 1),
             failure=first_failure((grows & incurable, FAILURES.oscillatory)),
             cost=cost,
-            slow_cost=0 if new.is_slow is None else jnp.where(new.is_slow, cost, 0),
+            slow_cost=0 if new.thawed is None else jnp.where(new.thawed, cost, 0),
         )
         doubled = trial.passed & jnp.any(growth.either_doubled) & (new.level == 0)
         # `keep` counts the step that this piece ends.
         age = jnp.where(doubled, (~trial.ends_step).astype(jnp.int32), new.age)
-        is_slow = None if new.is_slow is None else new.is_slow & (new.level > 0)
-        return verdict, Oscillation(new.level, age, new.growth, is_slow)
+        return verdict, dataclasses.replace(new, age=age)
 
     def keep(self, kept: Kept) -> Kept:
-        is_slow = kept.is_slow if self.is_slow is None else self.is_slow
-        return kept._replace(level=self.level, age=self.age + 1, is_slow=is_slow)
+        return kept._replace(level=self.level, age=self.age + 1, is_slow=self.is_slow)
 
 
 def _examine(
@@ -143,11 +144,11 @@ def _examine(
     return new, incurable, products * jacobian.cost
 
 
-def _suspected(trial: Trial, is_slow: Flag | None) -> tuple[Drift, Y, Flag | None]:
+def _suspected(trial: Trial, is_slow: Flag) -> tuple[Drift, Y, Flag | None]:
     """The drift and the error to examine, and whether those include a `SlowTerm`."""
     drift, slow, out = trial.step.stepper.equation.drift, trial.step.slow, trial.outcome
     error = tree.where(out.sharp, out.error, tree.sub(trial.slope, out.slope))
-    if slow is None or is_slow is None or not isinstance(drift, Split):
+    if slow is None or not isinstance(drift, Split):
         return drift, error, None
     # It is a suspect if its error rivals that of all the pieces since it was frozen.
     lag, own = trial.layout.peaks(trial.lag, error)
@@ -167,8 +168,7 @@ def _level(
     """
     level, age, top = old.level, old.age.astype(spurious.dtype), _top(trial.step)
     # A tapered piece is two substeps or more, except for a frozen term.
-    halves = trial.step.stepper.method._tapers and (old.is_slow is None or ~old.is_slow)
-    substeps = jnp.where(halves, HALVES, 1.0)
+    substeps = jnp.where(trial.step.stepper.method._tapers & ~old.is_slow, HALVES, 1.0)
     pieces = pair.imag**2 / (jnp.abs(pair.real) + _NOTABLE / age) / substeps
     pieces = jnp.clip(pieces, 1, (1 << top).astype(pieces.dtype))
     needed = jnp.ceil(jnp.log2(pieces)).astype(jnp.int32)

@@ -55,13 +55,13 @@ class Walls(AbstractErrorTest):
         return Verdict() if self.peak is None else Verdict(stiffness=self.peak)
 
     def judge(self, trial: Trial) -> tuple[Verdict, Self]:
-        bounced, cost = self.finding(trial)
-        restarted = pieces.restarted(trial, 1 / 4)
+        (rebound, cost), restarted = self.finding(trial), pieces.restarted(trial, 1 / 4)
+        bounced = rebound > 0 if self.peak is None else trial.measure(_met)[0]
         verdict = Verdict(rejects=bounced, unresolved=bounced, cost=cost)
         if self.peak is None:
             return verdict._replace(longest=jnp.where(bounced, restarted, 1)), self
 
-        step, (met, more) = trial.step, trial.measure(_met)
+        step, (_, met, more) = trial.step, trial.measure(_met)
         needed = step.options.estimator.safety * met
         usual = jnp.where(bounced, trial.expected, 2 * trial.expected)
         rises = needed > jnp.maximum(usual, STIFF)
@@ -80,14 +80,16 @@ class Walls(AbstractErrorTest):
         left = jnp.maximum(self.hold - 1, 0)
         return kept._replace(hold=jnp.where(left == _HOLD, 0, left))
 
-    def screen(self, trial: Trial) -> tuple[Flag, Flag]:
-        return trial.passed & (tree.peak(_first_rebounds(trial)) > 0), jnp.array(False)
+    def screen(self, trial: Trial) -> tuple[Flag, Count]:
+        return trial.passed & (tree.peak(_first_rebounds(trial)) > 0), jnp.int32(0)
 
     def excess(self, trial: Trial, at_start: Y, allowance: Noise) -> Y:
         return _rebounds(trial, at_start, allowance)
 
-    def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> Flag:
-        return excess.largest > 0
+    def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> Count:
+        """0 for no rebound, 1 for one that exceeds by under a typical kick, else 2."""
+        kicks = 0 if self.peak is None else trial.measure(noise.typical).peaks
+        return tree.add(*(jnp.int32(jnp.all(excess.largest > x)) for x in (0, kicks)))
 
 
 class _Landings(Walls):
@@ -107,7 +109,7 @@ class _Landings(Walls):
         return Verdict(stiffness=self.peak, longest=longest)
 
     def judge(self, trial: Trial) -> tuple[Verdict, Self]:
-        (verdict, new), (met, _) = super().judge(trial), trial.measure(_met)
+        (verdict, new), (_, met, _) = super().judge(trial), trial.measure(_met)
         resolves, no = new.hold > _HOLD, jnp.array(False)
         sudden = (met > _SUDDEN * trial.expected) & ~resolves
         sudden = sudden & (trial.plan.share * met > _UNRESOLVED)
@@ -127,13 +129,15 @@ class _Landings(Walls):
         return merged([verdict, landing]), new
 
 
-def _met(trial: Trial) -> tuple[Scalar, Count]:
-    """The largest h·ρ of the step that the piece has met, and the cost of that."""
+def _met(trial: Trial) -> tuple[Flag, Scalar, Count]:
+    """Whether the piece has bounced, the step's largest h·ρ in it, and the cost."""
     (walls,) = (x for x in trial.safeguards if isinstance(x, Walls))
-    bounced, nothing = walls.finding(trial)[0], (trial.step.stepper.zero, jnp.int32(0))
-    wanted = bounced | (trial.valid & ~trial.passed)
-    met, cost = tree.when(wanted, lambda: _wall(trial, bounced), nothing)
-    return jnp.where(trial.passed, jnp.maximum(met, trial.found), met), cost
+    rebound, nothing = walls.finding(trial)[0], (trial.step.stepper.zero, jnp.int32(0))
+    wanted = (rebound > 0) | (trial.valid & ~trial.passed)
+    met, cost = tree.when(wanted, lambda: _wall(trial, rebound > 0), nothing)
+    # The noise of a stiff field throws some entry a little. That needs a wall to count.
+    bounced = rebound > jnp.int32(_NOTABLE * met < trial.found)
+    return bounced, jnp.where(trial.passed, jnp.maximum(met, trial.found), met), cost
 
 
 def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:

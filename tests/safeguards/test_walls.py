@@ -201,3 +201,25 @@ def test_an_excitable_cell_spikes_as_often_as_it_should():
     # The core alone is wrong, but no path of it fails or overflows.
     assert not case.is_right("core") and not case.runs["core"].failed
     assert all(abs(error.value) < 1 for error in case.errors("core").values())
+
+
+@pytest.mark.parametrize("cls", [sk.SKROCK, sk.BalancedSKROCK])
+@skrock_by_default
+def test_noise_that_a_large_field_passes_on_is_not_taken_for_a_wall(cls):
+    n, steps = 128, 100
+    rows, columns = np.fft.fftfreq(n)[:, None], np.fft.rfftfreq(n)
+    square = (np.sin(np.pi * rows) ** 2 + np.sin(np.pi * columns) ** 2) / 2
+    # A band of wavelengths is stiff, so each entry is coupled to many others.
+    rates = 0.05 + 30 * np.exp(-100 * (square - 0.3) ** 2)
+    drift = lambda t, y, args: -jnp.fft.irfft2(rates.astype(complex) * jnp.fft.rfft2(y))
+    noise = lambda t, y, args: lx.DiagonalLinearOperator(jnp.ones_like(y))
+    terms = sk.SDETerm(
+        drift, noise, sk.GridBrownianPath(0, steps, 1, (n, n), jr.key(0))
+    )
+
+    def evaluations(*names):
+        solver, y0 = guarded(cls, *names), jnp.zeros((n, n))
+        sol = diffrax.diffeqsolve(terms, solver, 0, steps, 1, y0, saveat=FINAL)
+        return int(sol.solver_state.num_drift_evals)
+
+    assert evaluations("walls") < 1.1 * evaluations()
