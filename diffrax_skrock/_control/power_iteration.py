@@ -98,11 +98,14 @@ def power_iterate(
     """
     half, tiny = most // 2, jnp.finfo(start.radius.dtype).tiny
     shift = tree.epsilon(y) ** 0.5 * jnp.where(size > tiny**0.5, size, 1)
+    # Without branches, a field would pay for several stages more at every step.
+    select = lambda pred, compute, otherwise: tree.where(pred, compute(), otherwise)
+    when = tree.when if tree.size(y) > tree.SMALL else select
 
     def iterate(old: _Iterate) -> _Iterate:
         v, shifted, n = old.found.direction, old.shifted, old.iterations + 1
-        point = tree.where(shifted, jax.tree.map(_nudged, y, tree.scale(shift, v)), y)
-        value, image = jacobian.apply(point, v)
+        nudged = lambda: jax.tree.map(_nudged, y, tree.scale(shift, v))
+        value, image = jacobian.apply(when(shifted, nudged, y), v)
         # At a singular point the other entries still count.
         image = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), 0, x), image)
 
@@ -111,11 +114,7 @@ def power_iterate(
             mend = lambda x, difference: jnp.where(jnp.isnan(x), difference, x)
             return old.value, jax.tree.map(mend, image, slope)
 
-        # Without a branch, a field would pay for several stages more at every step.
-        if tree.size(y) > tree.SMALL:
-            value, image = tree.when(shifted, differenced, (value, image))
-        else:
-            value, image = tree.where(shifted, differenced(), (value, image))
+        value, image = when(shifted, differenced, (value, image))
         new, lost = _multiply(old.found, image, jacobian.cost)
         before, now = old.found.radius, new.radius
         moved = (jnp.abs(now - before) > _SETTLED * now) | jnp.isinf(now)
