@@ -63,8 +63,8 @@ class Walls(AbstractErrorTest):
 
         step, (_, met, more) = trial.step, trial.measure(_met)
         needed = step.options.estimator.safety * met
-        usual = jnp.where(bounced, trial.expected, 2 * trial.expected)
-        rises = needed > jnp.maximum(usual, STIFF)
+        usual = jnp.where(bounced, 1, jnp.where(trial.passed, 2, _NOTABLE))
+        rises = needed > jnp.maximum(usual * trial.expected, STIFF)
         hold = jnp.where(rises, jnp.maximum(self.hold, _HOLD), self.hold)
         peak = jnp.maximum(self.peak, jnp.minimum(_ROOM * needed, step.capacity / 2))
         peak = jnp.where(hold > 0, peak, 0)
@@ -87,9 +87,7 @@ class Walls(AbstractErrorTest):
         return _rebounds(trial, at_start, allowance)
 
     def conclude(self, trial: Trial, at_start: Y, excess: Excess) -> Count:
-        """0 for no rebound, 1 for one that exceeds by under a typical kick, else 2."""
-        kicks = 0 if self.peak is None else trial.measure(noise.typical).peaks
-        return tree.add(*(jnp.int32(jnp.all(excess.largest > x)) for x in (0, kicks)))
+        return excess.largest.astype(jnp.int32)
 
 
 class _Landings(Walls):
@@ -141,14 +139,16 @@ def _met(trial: Trial) -> tuple[Flag, Scalar, Count]:
 
 
 def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:
-    """How much further than by noise or an elastic wall each entry was thrown back."""
+    """1 where an entry was thrown further than by noise or an elastic wall, else 0."""
 
     def leaf(travel, kick, first, last, fine, scale, own, coupled):
         ends = jnp.maximum(abs(first), abs(last))
         rebound = abs(travel) - 2 * (abs(kick) + ends + fine)
         # With no noise to throw it, an entry may be chattering at a kink.
-        own = jnp.where(own > 0, own, scale.astype(own.dtype) / 8)
-        return jnp.maximum(rebound - jnp.maximum(own, NOISE_MARGIN * coupled), 0)
+        least = jnp.where(own > 0, own, scale.astype(own.dtype) / 8)
+        excess = rebound - jnp.maximum(least, NOISE_MARGIN * coupled)
+        # A 2 marks a rebound that is not slight.
+        return jnp.where(excess > own, 2, (excess > 0).astype(own.dtype))
 
     motion = trial.travel, trial.outcome.kick, at_start, trial.slope
     fine = tolerance.allowed(trial).fine

@@ -223,3 +223,21 @@ def test_noise_that_a_large_field_passes_on_is_not_taken_for_a_wall(cls):
         return int(sol.solver_state.num_drift_evals)
 
     assert evaluations("walls") < 1.1 * evaluations()
+
+
+@pytest.mark.extended
+def test_a_pulse_is_covered_beside_a_stiff_leaf_with_far_more_noise():
+    rate = lambda t: 0.1 + 80 * jnp.exp(-(((t - 2.4) / 0.1) ** 2))
+    drift = lambda t, y, args: (-rate(t) * y[0], -20 * y[1])
+    noise = lambda t, y, args: lx.DiagonalLinearOperator(
+        (jnp.ones(()), jnp.full((), 1e2))
+    )
+    shape, y0 = (jax.ShapeDtypeStruct((), float),) * 2, (10.0, 0.0)
+
+    def end(key):
+        terms = sk.SDETerm(drift, noise, sk.GridBrownianPath(0, 4, 1, shape, key))
+        return diffrax.diffeqsolve(terms, sk.SKROCK(), 0, 4, 1, y0).ys[0][0]
+
+    ends = jax.vmap(end)(jr.split(jr.key(0), 1024))
+    # The pulse erases the start, and the spread then grows to about 1.1.
+    assert abs(ends.mean()) < 4 * 1.1 / 32 + 0.1 and 0.9 < ends.std() < 1.3
