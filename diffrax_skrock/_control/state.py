@@ -94,7 +94,7 @@ class Kept(NamedTuple):
     level: Count
     # The steps over which the present growth has built up.
     age: Count
-    # Whether those eigenvalues are owed to a `SlowTerm`.
+    # Whether the eigenvalues that set `level` are owed to a `SlowTerm`.
     is_slow: Flag
     # The steps for which a peak of ρ is still planned for.
     hold: Count

@@ -139,7 +139,7 @@ def _met(trial: Trial) -> tuple[Flag, Scalar, Count]:
 
 
 def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:
-    """1 where an entry was thrown further than by noise or an elastic wall, else 0."""
+    """Grades from 0 to 2 each entry's rebound beyond noise and an elastic wall."""
 
     def leaf(travel, kick, first, last, fine, scale, own, coupled):
         ends = jnp.maximum(abs(first), abs(last))
@@ -147,7 +147,7 @@ def _rebounds(trial: Trial, at_start: Y, allowance: Noise) -> Y:
         # With no noise to throw it, an entry may be chattering at a kink.
         least = jnp.where(own > 0, own, scale.astype(own.dtype) / 8)
         excess = rebound - jnp.maximum(least, NOISE_MARGIN * coupled)
-        # A 2 marks a rebound that is not slight.
+        # 0 is none, 1 is slight (within the entry's own noise), and 2 is more.
         return jnp.where(excess > own, 2, (excess > 0).astype(own.dtype))
 
     motion = trial.travel, trial.outcome.kick, at_start, trial.slope
